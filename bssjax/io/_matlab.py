@@ -1,0 +1,87 @@
+"""MATLAB files: versions 4 to 7 through SciPy, and 7.3, which is HDF5, through h5py."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bssjax.io._arrays import choose_variable
+from bssjax.io._messages import parsing, require
+from bssjax.io._recording import Contents
+
+CELLS = "a cell array, which must be saved as a matrix with cell2mat"
+SPARSE = "a sparse matrix, which must be saved with full()"
+OBJECT = "a MATLAB object, which must be saved as a matrix, for example with table2array"
+
+
+def read_matlab(
+    path: Path, variable: Sequence[str] | str | None = None, transpose: bool | None = None
+) -> Contents:
+    from scipy.io import loadmat, matlab
+
+    with parsing("MATLAB"):
+        major, _ = matlab.matfile_version(str(path))
+    if major < 2:
+        with parsing("MATLAB"):
+            stored = loadmat(str(path))
+        names = [name for name in stored if not name.startswith("__")]
+        variables = dict(pair for name in names for pair in _flatten(name, stored[name]))
+        return choose_variable(variables, "matlab", variable, transpose)
+    h5py = require("h5py", "Reading MATLAB 7.3 files")
+    with parsing("MATLAB 7.3"):
+        file = h5py.File(path, "r")
+    with file:
+        with parsing("MATLAB 7.3"):
+            names = [name for name in file if not name.startswith("#")]
+            variables = dict(pair for name in names for pair in _flatten_hdf5(name, file[name]))
+        return choose_variable(variables, "matlab", variable, transpose)
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """A variable, or the fields of a struct under dotted names."""
+    if type(value) is not np.ndarray:
+        yield name, OBJECT if isinstance(value, np.ndarray) else SPARSE
+    elif value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _flatten(f"{name}.{field}", value[field].item())
+    elif value.dtype.names:
+        yield name, "an array of structs"
+    elif value.dtype.kind != "O":
+        yield name, value
+    elif all(np.asarray(cell).dtype.kind == "U" and cell.size == 1 for cell in value.flat):
+        yield name, np.array([cell.item() for cell in value.flat], dtype=str)
+    else:
+        yield name, CELLS
+
+
+def _flatten_hdf5(name: str, node: Any) -> Iterator[tuple[str, Any]]:
+    matlab_class = node.attrs.get("MATLAB_class", b"")
+    if "MATLAB_sparse" in node.attrs:
+        yield name, SPARSE
+    elif "MATLAB_object_decode" in node.attrs:
+        yield name, OBJECT
+    elif not hasattr(node, "dtype"):
+        for field in node:
+            yield from _flatten_hdf5(f"{name}.{field}", node[field])
+    elif node.attrs.get("MATLAB_empty"):
+        yield name, np.empty(0)
+    elif node.dtype.kind == "O":
+        yield name, CELLS
+    elif matlab_class in (b"char", "char"):
+        yield name, "text"
+    elif node.dtype.names == ("real", "imag"):
+        yield name, np.empty(0, dtype=complex)
+    else:
+        yield name, _StoredMatrix(node)
+
+
+class _StoredMatrix:
+    """An HDF5 dataset with its axes in MATLAB's order, loaded only if it is used."""
+
+    def __init__(self, dataset: Any) -> None:
+        self.dataset = dataset
+        self.shape, self.dtype, self.size = dataset.shape[::-1], dataset.dtype, dataset.size
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.dataset[()], dtype=dtype).T
