@@ -1,0 +1,114 @@
+"""What the loop asks of an algorithm, and what it offers one."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Array, Bool, Float, Int, Key
+
+from bssjax._checks import check_choice
+from bssjax._inference.engines import Engine, choose_engine, exact_engine
+from bssjax._inference.queries import describe
+from bssjax._inference.results import Statistics, likelihood_gradient
+from bssjax._inference.samples import Samples, Stream
+from bssjax._model import Model, Prior
+from bssjax._priors import log_prior
+
+Estimate = tuple[Float[Array, "T n"], Int[Array, "T n"]]
+EXPECTATIONS = ("auto", "exact", "ep", "map", "point")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """The data and the prior of a fit, as an algorithm sees them. `fit` makes it."""
+
+    _samples: Samples | Stream
+    prior: Prior
+    # K, counted before tracing hid which weights are padding.
+    _n_labels: int = field(metadata={"static": True})
+
+    @property
+    def x(self) -> Float[Array, "T m"]:
+        """The recording (T, m). An algorithm that needs only `statistics` also runs on shards."""
+        return rows(self).x
+
+    def statistics(self, model: Model, expectation: str = "auto") -> Statistics:
+        """One pass over the data; see `bssjax.steps.statistics`."""
+        check_choice("expectation", expectation, EXPECTATIONS)
+        if expectation in ("map", "point"):
+            return exact_engine(self._n_labels).statistics(
+                model, self._samples, hard=True, point=expectation == "point"
+            )
+        return engine(self, model, expectation).statistics(model, self._samples)
+
+    def log_posterior(self, statistics: Statistics) -> Float[Array, ""]:
+        """The log-likelihood plus the log prior, at the model of the statistics."""
+        return statistics.log_likelihood + log_prior(statistics.model, self.prior)
+
+
+def rows(problem: Problem) -> Samples:
+    if isinstance(problem._samples, Stream):
+        raise TypeError("this algorithm needs the whole recording in memory")
+    return problem._samples
+
+
+def engine(problem: Problem, model: Model, expectation: str) -> Engine:
+    return choose_engine(expectation, problem._n_labels, model.mixing.shape)
+
+
+def posterior_gradient(statistics: Statistics, prior: Prior) -> Model:
+    """The gradient of the log-posterior, from the statistics."""
+    of_prior = jax.grad(log_prior)(statistics.model, prior)
+    return jax.tree.map(jax.numpy.add, likelihood_gradient(statistics), of_prior)
+
+
+def soft_estimate(model: Model, problem: Problem, expectation: str) -> Estimate:
+    found = describe(model, rows(problem), engine(problem, model, expectation), ("mean", "labels"))
+    return found["mean"], found["labels"]
+
+
+def hard_estimate(model: Model, problem: Problem) -> Estimate:
+    exact = exact_engine(problem._n_labels)
+    found = exact.describe(model, rows(problem), ("mean", "joint_labels"), hard=True)
+    return found["mean"], found["joint_labels"]
+
+
+class Step(NamedTuple):
+    """One iteration's outcome: the new model, the state to carry, and the objective there.
+
+    The fit has converged when `distance` is below `tol`; by default it is the relative change of
+    the model. `stalled` stops a fit that cannot go on.
+    """
+
+    model: Model
+    state: Any
+    objective: Float[Array, ""]
+    distance: Float[Array, ""] | None = None
+    stalled: Bool[Array, ""] | bool = False
+
+
+class Algorithm:
+    """The base of every algorithm. Subclass it as a frozen dataclass and write `step`."""
+
+    def init(self, key: Key[Array, ""], model: Model, problem: Problem) -> Any:
+        """The state for the first step: any pytree."""
+        return None
+
+    def step(self, key: Key[Array, ""], model: Model, state: Any, problem: Problem) -> Step:
+        """One iteration, as a pure function."""
+        raise NotImplementedError(f"{type(self).__name__} must define step")
+
+    def estimate(self, model: Model, state: Any, problem: Problem) -> Estimate:
+        """The sources and labels (T, n) of the result: by default, the posterior's."""
+        return soft_estimate(model, problem, "auto")
+
+
+class Stationary(Algorithm):
+    """An algorithm that ends where a gradient vanishes, so that its end can be differentiated."""
+
+    learn: tuple[str, ...]
+    expectation: str
+
+    def gradient(self, model: Model, problem: Problem) -> Model:
+        return posterior_gradient(problem.statistics(model, self.expectation), problem.prior)

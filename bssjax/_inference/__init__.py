@@ -1,0 +1,1 @@
+"""Model and samples in, posterior and statistics out."""

@@ -1,0 +1,237 @@
+"""Expectation propagation: inference in O(n^2 + n q) a sample.
+
+Source j's prior is stood in for by a Gaussian site N(a_j(t), b_j). With C = A diag(b) A' + R and
+G = A' inv(C) A, the other sites and the data leave source j a value r_j = s_j + N(0, tau_j):
+
+    b_j + tau_j = 1 / G_jj,    r_j = a_j + [A' inv(C) (x - A a)]_j / G_jj
+
+A sweep then moves a_j so that site and true prior give the same posterior mean. The variances b
+are those that match on average under the model. They need no data, so a sample's answer does not
+depend on its neighbours, and a pass is one sum.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from bssjax import _noise
+from bssjax._inference import scalar
+from bssjax._inference.results import Statistics
+from bssjax._inference.samples import Samples, Stream, map_blocks, over_time, sum_blocks
+from bssjax._model import Mixture, Model, source_moments
+from bssjax._tracing import Tree
+
+import os
+_SWEEPS = int(os.environ.get("SW", 10))
+_DAMPING = float(os.environ.get("DA", 0.7))  # the new site's share
+
+
+class Sites(NamedTuple):
+    """The part of one sweep that does not depend on the sample."""
+
+    var: Float[Array, " n"]  # b
+    tau: Float[Array, " n"]
+    whitener: Float[Array, "m m"]  # W, with W' W = inv(C)
+    white_mixing: Float[Array, "m n"]  # W A
+    # The next sweep's a is keep * a + (1 - keep) * r + push * slope(r).
+    keep: Float[Array, " n"]
+    push: Float[Array, " n"]
+
+
+def _matching_var(mixture: Mixture, tau: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The b with 1/b + 1/tau = 1 / E[var(s | r)], as a ratio of two sums of positive terms."""
+    law = scalar.channel(mixture, tau)
+    nodes, weights = scalar.quadrature(law, 24)
+
+    def spread(law: scalar.Channel, tau: Array, r: Array) -> tuple[Array, Array]:
+        seen = scalar.tilt(law, r)
+        var_over_tau = sum(
+            chance * (1 - tau * law.precisions[k] + tau * (pull + seen.slope) ** 2)
+            for k, (chance, pull) in enumerate(zip(seen.probabilities, seen.pulls, strict=True))
+        )
+        return jnp.asarray(var_over_tau), seen.slope**2
+
+    terms = jax.vmap(jax.vmap(spread, (None, None, 0)))(law, tau, nodes)
+    error, information = (jnp.stack(terms) * weights[None]).sum(-1)
+    return jnp.maximum(error, 0) / information
+
+
+def site_schedule(model: Model, n_sweeps: int = _SWEEPS) -> Sites:
+    """The sites of each sweep, stacked, as b shrinks from the sources' prior variances."""
+    noise_root = _noise.root(model.noise_var, len(model.mixing))
+    identity = jnp.eye(len(noise_root), dtype=noise_root.dtype)
+    _, prior_var = source_moments(model.mixture)
+
+    def sweep(var: Float[Array, " n"], _: None) -> tuple[Array, Sites]:
+        # A QR of C's square root: forming C itself is beyond float32 at 60 dB.
+        upper = jnp.linalg.qr(jnp.hstack([model.mixing * jnp.sqrt(var)[None], noise_root]).T, "r")
+        lower = upper.T * jnp.sign(jnp.diagonal(upper))[None]
+        whitener = solve_triangular(lower, identity, lower=True)
+        white_mixing = whitener @ model.mixing
+        total = 1 / (white_mixing**2).sum(0)
+        tau = jnp.maximum(total - var, 8 * jnp.finfo(var.dtype).eps * total)
+        target = jnp.minimum(_matching_var(model.mixture, tau), prior_var) + 1e-4 * tau
+        new_var = _DAMPING * target + (1 - _DAMPING) * var
+        keep = jnp.full_like(var, 1 - _DAMPING)
+        return new_var, Sites(var, tau, whitener, white_mixing, keep, _DAMPING * (target + tau))
+
+    return jax.lax.scan(sweep, prior_var, length=n_sweeps)[1]
+
+
+def last(schedule: Sites) -> Sites:
+    return jax.tree.map(lambda stacked: stacked[-1], schedule)
+
+
+def _propagator(model: Model, schedule: Sites) -> Callable[[Array], tuple[Array, Array, Array]]:
+    """The function from a block x to its site means a, W (x - A a) and cavity means r."""
+    mean, _ = source_moments(model.mixture)
+    centre = model.offset + model.mixing @ mean
+    final = last(schedule)
+    total = schedule.var + schedule.tau
+    filters = total[..., None] * (schedule.white_mixing.mT @ schedule.whitener)
+    leaks = filters @ model.mixing * (1 - jnp.eye(len(mean), dtype=mean.dtype))[None]
+    laws = jax.vmap(scalar.channel, (None, 0))(model.mixture, schedule.tau)
+    steps = jax.tree.map(lambda s: s[:-1], (filters, leaks, laws, schedule.keep, schedule.push))
+    slope = scalar.over_sources_and_time(lambda law, r: scalar.tilt(law, r).slope)
+
+    def propagate(x: Float[Array, "m B"]) -> tuple[Array, Array, Array]:
+        centred = x - centre[:, None]
+
+        def sweep(site: Float[Array, "n B"], step: tuple) -> tuple[Array, None]:
+            matched, leak, law, keep, push = step
+            r = matched @ centred - leak @ site
+            moved = (1 - keep[:, None]) * r + push[:, None] * slope(law, r + mean[:, None])
+            return keep[:, None] * site + moved, None
+
+        site, _ = jax.lax.scan(sweep, jnp.zeros((len(mean), x.shape[1]), x.dtype), steps)
+        residual = final.whitener @ (centred - model.mixing @ site)
+        site += mean[:, None]
+        return site, residual, site + total[-1][:, None] * (final.white_mixing.T @ residual)
+
+    return propagate
+
+
+def _width(model: Model) -> int:
+    return max(model.mixture.weights.size, len(model.mixing))
+
+
+@dataclass(frozen=True)
+class Propagation:
+    """The engine for many sources. It has the interface of `Exact`."""
+
+    name = "ep"
+
+    def objective_error(self, model: Model) -> Float[Array, ""]:
+        """By how much a sample's log-likelihood may disagree with its gradient."""
+        return jnp.asarray(3e-4 * model.mixing.shape[1])
+
+    def statistics(self, model: Model, samples: Samples | Stream) -> Statistics:
+        schedule = site_schedule(model)
+        sites, propagate = last(schedule), _propagator(model, schedule)
+        law = scalar.channel(model.mixture, sites.tau)
+        total = sites.var + sites.tau
+        white = _noise.whitener(model.noise_var, len(model.mixing)) @ model.mixing
+        white *= sites.tau[None]
+
+        def block(x: Float[Array, "m B"], weights: Float[Array, " B"]) -> tuple[Array, ...]:
+            site, residual, r = propagate(x)
+            seen = scalar.over_sources_and_time(scalar.tilt)(law, r)
+            mean = r + sites.tau[:, None] * seen.slope
+            pull = (r - site) / total[:, None]
+            # `gap` is 0 once the sweeps have settled. Until then its terms turn the evidence into
+            # a free energy that can only fall short, so that a fit cannot gain by oscillating.
+            gap = seen.slope + pull
+            terms = seen.log_density + (pull * (r - site) + sites.tau[:, None] * gap**2) / 2
+            log_density = terms.sum(0) - (residual**2 + (white @ gap) ** 2).sum(0) / 2
+            return log_density @ weights, *scalar.sum_moments(seen, mean, residual, weights)
+
+        log_density, moments, products = sum_blocks(block, samples, _width(model))
+        n_sensors, n_sources = model.mixing.shape
+        constant = jnp.log(jnp.diagonal(sites.whitener)).sum() + jnp.log(total).sum() / 2
+        constant += (n_sources - n_sensors) * float(np.log(2 * np.pi)) / 2
+        evidence = log_density + products[0, 0] * constant
+        of_means = scalar.to_statistics(model, law, sites.whitener, evidence, moments, products)
+        return _add_uncertainty(of_means, sites)
+
+    def cavities(self, model: Model, samples: Samples) -> tuple[Float[Array, "T n"], Array]:
+        """r and tau: each source as if seen alone, through noise of variance tau (n,)."""
+        schedule = site_schedule(model)
+        propagate = _propagator(model, schedule)
+        return map_blocks(lambda x: propagate(x)[2], samples, _width(model)), last(schedule).tau
+
+    def marginals(
+        self, model: Model, samples: Samples, reduce: Callable[..., Tree], *rest: Array
+    ) -> Tree:
+        """`reduce(weights, means, variances)` of each source's posterior mixture, each (C, n, B)."""
+        schedule = site_schedule(model)
+        propagate = _propagator(model, schedule)
+
+        def components(r: Float[Array, " n"]) -> tuple[Array, Array, Array]:
+            log_weight, means, variances = scalar.component_posteriors(
+                model.mixture, last(schedule).tau, r
+            )
+            return jax.nn.softmax(log_weight, 1).T, means.T, variances.T
+
+        def block(x: Float[Array, "m B"], *others: Array) -> Tree:
+            return reduce(*over_time(components)(propagate(x)[2]), *others)
+
+        return map_blocks(block, samples, _width(model), *rest)
+
+    def describe(self, model: Model, samples: Samples, wanted: tuple[str, ...]) -> dict[str, Array]:
+        """The `wanted` of mean, var, covariance and probabilities, for each sample."""
+
+        def summarize(weights: Array, means: Array, variances: Array) -> dict[str, Array]:
+            mean = (weights * means).sum(0)
+            var = (weights * (variances + (means - mean[None]) ** 2)).sum(0)
+            spread = jnp.sqrt(var)
+            found = {
+                "mean": mean,
+                "var": var,
+                "covariance": spread[:, None] * correlation[..., None] * spread[None],
+                "probabilities": weights.swapaxes(0, 1),
+            }
+            return {name: found[name] for name in wanted}
+
+        correlation = posterior_correlation(model)
+        return self.marginals(model, samples, summarize)
+
+
+def posterior_correlation(model: Model) -> Float[Array, "n n"]:
+    """The correlations between the sources' errors, which the samples share."""
+    covariance = _site_covariance(last(site_schedule(model)))
+    scale = jax.lax.rsqrt(jnp.diagonal(covariance))
+    return scale[:, None] * covariance * scale[None]
+
+
+def _site_covariance(sites: Sites) -> Float[Array, "n n"]:
+    """V = b - b G b, with the diagonal in a form that does not cancel."""
+    gain = sites.white_mixing * sites.var[None]
+    diagonal = jnp.diag(sites.var * sites.tau / (sites.var + sites.tau))
+    return jnp.where(jnp.eye(len(sites.var), dtype=bool), diagonal, -gain.T @ gain)
+
+
+def _add_uncertainty(of_means: Statistics, sites: Sites) -> Statistics:
+    """The statistics of the posterior, from those of its means."""
+    model, count = of_means.model, of_means.count
+    mixture = model.mixture
+    pull = sites.whitener.T @ sites.white_mixing  # inv(C) A
+    mixing_score = of_means.mixing_score - count * pull * sites.var[None]
+
+    # Shifting or rescaling a source cannot change the likelihood. The approximate scores are made
+    # to say so exactly, or a fit would drift along those directions for ever.
+    shift = of_means.offset_score @ model.mixing - of_means.mean_score.sum(1)
+    mean_score = of_means.mean_score + mixture.weights * shift[:, None]
+    stretch = (mixture.means * mean_score + 2 * mixture.variances * of_means.variance_score).sum(1)
+    stretch -= (model.mixing * mixing_score).sum(0)
+    return replace(
+        of_means,
+        source_outer=of_means.source_outer + count * _site_covariance(sites),
+        mixing_score=mixing_score + pull * (stretch * (sites.var + sites.tau))[None],
+        mean_score=mean_score,
+    )

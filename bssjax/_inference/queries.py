@@ -1,0 +1,152 @@
+"""The public questions to a model: likelihood, posterior and posterior draws."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Float, Key
+
+from bssjax._checks import check_count, check_data, check_key, check_model, check_width
+from bssjax._inference import ep, given
+from bssjax._inference.engines import Engine, choose_engine, count_labels
+from bssjax._inference.exact import Exact
+from bssjax._inference.results import Posterior
+from bssjax._inference.samples import Samples
+from bssjax._model import Model
+from bssjax._tracing import compiled
+
+Data = Float[Array, "T m"] | Samples
+
+
+def check_inputs(model: Model, x: Data) -> tuple[Model, Samples]:
+    samples = x if isinstance(x, Samples) else Samples(check_data(x))
+    model = check_model(model, samples.x.dtype)
+    check_width(samples.x.shape, len(model.mixing))
+    return model, samples
+
+
+def engine_for(model: Model, expectation: str) -> Engine:
+    return choose_engine(expectation, count_labels(model.mixture), model.mixing.shape)
+
+
+def log_likelihood(model: Model, x: Data, *, expectation: str = "auto") -> Float[Array, ""]:
+    """sum_t log sum_z p(z) N(x_t; A m_z + offset, A diag(v_z) A' + R), for x of shape (T, m).
+
+    `expectation` is "exact", "ep", or "auto" to choose by cost as `posterior` does.
+    """
+    model, samples = check_inputs(model, x)
+    return _log_likelihood(model, samples, engine_for(model, expectation))
+
+
+@compiled("engine")
+def _log_likelihood(model: Model, samples: Samples, engine: Engine) -> Float[Array, ""]:
+    return engine.statistics(model, samples).log_likelihood
+
+
+def posterior(
+    model: Model,
+    x: Data,
+    *,
+    expectation: str = "auto",
+    covariance: bool = False,
+    probabilities: bool = False,
+    interval: float | None = None,
+) -> Posterior:
+    """The sources' posterior p(s | x) = sum_z p(z | x) N(s; theta_xz, V_xz), for x of shape (T, m).
+
+    `expectation` is "exact", "ep", or "auto" to choose by cost. `covariance` and `probabilities`
+    add those fields of the result. `interval=0.9` adds `lower` and `upper`, the 5 % and 95 %
+    quantiles of each source's posterior mixture.
+    """
+    if interval is not None and not 0 < interval < 1:
+        raise ValueError(f"interval must be a probability between 0 and 1, not {interval!r}")
+    model, samples = check_inputs(model, x)
+    engine = engine_for(model, expectation)
+    wanted = ("mean", "var", "labels") + ("covariance",) * covariance
+    found = describe(model, samples, engine, wanted + ("probabilities",) * probabilities)
+    if interval is not None:
+        found["lower"], found["upper"] = _interval(model, samples, engine, interval)
+    return Posterior(expectation=engine.name, **found)
+
+
+@compiled("engine", "wanted")
+def describe(
+    model: Model, samples: Samples, engine: Engine, wanted: tuple[str, ...]
+) -> dict[str, Array]:
+    """Only the `wanted` fields of the posterior, so that the others cost nothing."""
+    names = tuple({"probabilities" if name == "labels" else name: None for name in wanted})
+    found = engine.describe(model, samples, names)
+    if "labels" in wanted:
+        found["labels"] = found["probabilities"].argmax(-1).astype(jnp.int32)
+    return {name: found[name] for name in wanted}
+
+
+def _quantile(
+    level: Float[Array, "#n #B"],
+    weights: Float[Array, "C #n B"],
+    means: Float[Array, "C n B"],
+    variances: Float[Array, "C n #B"],
+) -> Float[Array, "n B"]:
+    """The quantile of a mixture of Gaussians, by bisection, which several modes cannot mislead."""
+    precision = jnp.finfo(means.dtype)
+    spread = jnp.sqrt(variances + (precision.eps * means) ** 2 + precision.tiny)
+
+    def excess(value: Float[Array, "n B"]) -> Float[Array, "n B"]:
+        return (weights * ndtr((value[None] - means) / spread)).sum(0) - level
+
+    def bisect(function: functools.partial, bounds: tuple[Array, Array]) -> Array:
+        def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bounds[0] + bounds[1]) / 2
+            below = function(middle) < 0
+            return jnp.where(below, middle, bounds[0]), jnp.where(below, bounds[1], middle)
+
+        return jax.lax.fori_loop(0, min(precision.nmant + 4, 44), halve, bounds)[1]
+
+    bounds = jax.lax.stop_gradient(((means - 8 * spread).min(0), (means + 8 * spread).max(0)))
+    return jax.lax.custom_root(
+        excess,
+        bounds[0],
+        lambda function, _: bisect(function, bounds),
+        lambda slope, value: value / jnp.maximum(slope(jnp.ones_like(value)), precision.eps),
+    )
+
+
+@compiled("engine")
+def _interval(model: Model, samples: Samples, engine: Engine, mass: float) -> list[Array]:
+    levels = [jnp.full((1, 1), (1 + side * mass) / 2, samples.x.dtype) for side in (-1, 1)]
+    return engine.marginals(model, samples, lambda *law: [_quantile(at, *law) for at in levels])
+
+
+def sample_posterior(
+    key: Key[Array, ""], model: Model, x: Data, n_draws: int = 1, *, expectation: str = "auto"
+) -> Float[Array, "draws T n"]:
+    """Draws of the sources from p(s | x), of shape (n_draws, T, n), for x of shape (T, m).
+
+    The exact engine draws z from p(z | x), then s from N(theta_xz, V_xz). Expectation propagation
+    joins each source's posterior mixture to the others' by a Gaussian copula.
+    """
+    model, samples = check_inputs(model, x)
+    engine = engine_for(model, expectation)
+    return _draws(check_key(key), model, samples, engine, check_count("n_draws", n_draws))
+
+
+@compiled("engine", "n_draws")
+def _draws(
+    key: Key[Array, ""], model: Model, samples: Samples, engine: Engine, n_draws: int
+) -> Float[Array, "draws T n"]:
+    shape, dtype = (len(samples.x), model.mixing.shape[1]), samples.x.dtype
+
+    def draw(key: Key[Array, ""]) -> Float[Array, "T n"]:
+        label_key, value_key = jax.random.split(key)
+        if isinstance(engine, Exact):
+            labels = engine.draw_labels(model, samples, label_key)
+            return given.draw_given_labels(value_key, model, samples, labels)
+        normal = jax.random.multivariate_normal(
+            value_key, jnp.zeros(shape[1], dtype), ep.posterior_correlation(model), shape[:1], dtype, "svd"
+        )
+        return engine.marginals(
+            model, samples, lambda w, mean, var, level: _quantile(level, w, mean, var), ndtr(normal)
+        )
+
+    return jax.lax.map(draw, jax.random.split(key, n_draws))

@@ -1,0 +1,206 @@
+"""The sum over samples: the one place that knows of blocks, padding, devices and files."""
+
+import itertools
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float, Int
+
+from bssjax._checks import check_data
+from bssjax._tracing import Tree
+
+# Numbers in a block's largest intermediate: a CPU wants them in its cache, a GPU wants many.
+_BLOCK_NUMBERS = {"cpu": 2**16, "accelerator": 2**25}
+_BLOCK_SAMPLES = {"cpu": (64, 4096), "accelerator": (1024, 2**20)}
+_BY_TIME = PartitionSpec("time")
+
+BlockSum = Callable[[Float[Array, "m B"], Float[Array, " B"]], Tree]
+ReadChunk = Callable[[int], tuple[Float[np.ndarray, "C m"], Float[np.ndarray, " C"]]]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Samples:
+    """A recording on one device or, with a `mesh`, split by time over several."""
+
+    x: Float[Array, "T m"]
+    weights: Float[Array, " T"] | None = None
+    # Sums take only the first `limit` rows: a subsample that grows without a new compilation.
+    limit: Int[Array, ""] | None = None
+    mesh: Mesh | None = field(default=None, metadata={"static": True})
+    block_size: int | None = field(default=None, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stream:
+    """A recording that stays on the host, read a chunk at a time."""
+
+    handle: Int[Array, ""]
+    n_chunks: Int[Array, ""]
+    chunk: jax.ShapeDtypeStruct = field(metadata={"static": True})
+    mesh: Mesh | None = field(default=None, metadata={"static": True})
+
+
+# A compiled program names its reader by number, so that it neither keeps a file open nor is
+# compiled again for the next one.
+_readers: weakref.WeakValueDictionary[int, ReadChunk] = weakref.WeakValueDictionary()
+_handles = itertools.count()
+
+
+def stream(read: ReadChunk, n_chunks: int, mesh: Mesh | None = None) -> Stream:
+    """Chunks `read(0)`, `read(1)`, ... of equal shape; valid while the caller holds `read`."""
+    _readers[handle := next(_handles)] = read
+    first, _ = read(0)
+    chunk = jax.ShapeDtypeStruct(first.shape, first.dtype)
+    return Stream(np.int32(handle), np.int32(n_chunks), chunk, mesh)  # type: ignore[arg-type]
+
+
+def time_mesh(devices: Sequence[Any] | None) -> Mesh:
+    devices = jax.devices() if devices is None else list(devices)
+    if not devices or not all(isinstance(device, jax.Device) for device in devices):
+        raise ValueError(f"devices must be a list such as jax.devices(), not {devices!r}")
+    return Mesh(np.array(devices), ("time",))
+
+
+def shard(x: Float[Array, "T m"], devices: Sequence[Any] | None = None) -> Samples:
+    """Split x (T, m) by time over devices (default: all), for `fit` or `log_likelihood`.
+
+    With several processes, each passes its own rows, and their numbers may differ. Each process's
+    share is padded at its end with rows of weight 0, so per-sample results have those rows too.
+    """
+    rows = np.asarray(check_data(x))
+    mesh = time_mesh(devices)
+    n_local = len(mesh.local_devices)
+    per_device = -(-len(rows) // n_local)
+    if mesh.is_multi_process:
+        per_device = int(multihost_utils.process_allgather(np.int32(per_device)).max())
+    padding = per_device * n_local - len(rows)
+    weights = np.pad(np.ones(len(rows), rows.dtype), (0, padding))
+    sharding = NamedSharding(mesh, _BY_TIME)
+    x, weights = (
+        jax.make_array_from_process_local_data(sharding, local)
+        for local in (np.pad(rows, ((0, padding), (0, 0)), mode="edge"), weights)
+    )
+    return Samples(x, weights, mesh=mesh)
+
+
+def block_size(width: int, backend: str | None = None) -> int:
+    """Samples in a block, for work that holds `width` numbers a sample."""
+    kind = "cpu" if (backend or jax.default_backend()) == "cpu" else "accelerator"
+    least, most = _BLOCK_SAMPLES[kind]
+    return min(max(2 ** round(np.log2(_BLOCK_NUMBERS[kind] / width)), least), most)
+
+
+def sum_blocks(function: BlockSum[Tree], samples: Samples | Stream, width: int) -> Tree:
+    """The sum of `function(x, weights)` over blocks x (m, B), laid out with time last."""
+    if isinstance(samples, Stream):
+        return _sum_stream(function, samples, width)
+    if samples.mesh is not None:
+
+        def on_device(local: Samples) -> Tree:
+            return jax.lax.psum(sum_blocks(function, local, width), "time")
+
+        return jax.shard_map(
+            on_device,
+            mesh=samples.mesh,
+            in_specs=_BY_TIME,
+            out_specs=PartitionSpec(),
+            check_vma=False,
+        )(replace(samples, mesh=None))
+
+    n_rows = len(samples.x)
+    size = min(samples.block_size or block_size(width), n_rows)
+    limit = n_rows if samples.limit is None else samples.limit
+
+    # Rematerialised, so that a gradient holds one block's intermediates and not T times K.
+    @jax.checkpoint
+    def one_block(index: Int[Array, ""]) -> Tree:
+        # The last block steps back instead of padding x, and gives its repeats no weight.
+        start = jnp.minimum(index * size, n_rows - size)
+        rows = start + jnp.arange(size)
+        weights = ((rows >= index * size) & (rows < limit)).astype(samples.x.dtype)
+        if samples.weights is not None:
+            weights *= jax.lax.dynamic_slice_in_dim(samples.weights, start, size)
+        return function(jax.lax.dynamic_slice_in_dim(samples.x, start, size).T, weights)
+
+    return _accumulate(one_block, -(-limit // size))
+
+
+def _accumulate(term: Callable[[Any], Tree], n_terms: Any) -> Tree:
+    """The sum of `term(i)`, compensated, since float32 would lose the late terms of a long sum."""
+    if isinstance(n_terms, int) and n_terms == 1:
+        return term(0)
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, 0))
+
+    def add(index: Int[Array, ""], carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+        total, lost = carry
+        addend = jax.tree.map(jnp.add, term(index), lost)
+        new = jax.tree.map(jnp.add, total, addend)
+        return new, jax.tree.map(lambda a, after, before: a - (after - before), addend, new, total)
+
+    return jax.lax.fori_loop(0, n_terms, add, (zero, zero))[0]
+
+
+def _sum_stream(function: BlockSum[Tree], source: Stream, width: int) -> Tree:
+    shapes = source.chunk, jax.ShapeDtypeStruct(source.chunk.shape[:1], source.chunk.dtype)
+
+    def one_chunk(index: Int[Array, ""]) -> Tree:
+        x, weights = jax.pure_callback(_read_chunk, shapes, source.handle, index)
+        return sum_blocks(function, Samples(x, weights, mesh=source.mesh), width)
+
+    return _accumulate(one_chunk, source.n_chunks)
+
+
+def _read_chunk(handle: Any, index: Any) -> tuple[np.ndarray, np.ndarray]:
+    return _readers[int(handle)](int(index))
+
+
+def over_time(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """A function of one sample, mapped over the last axis of its arguments and results."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
+def map_blocks(function: Callable[..., Tree], samples: Samples, width: int, *rest: Any) -> Tree:
+    """`function(x, *rest)` on blocks with time last, joined into results with time first."""
+    if samples.mesh is not None:
+        return jax.shard_map(
+            lambda local, *others: map_blocks(function, local, width, *others),
+            mesh=samples.mesh,
+            in_specs=_BY_TIME,
+            out_specs=_BY_TIME,
+            check_vma=False,
+        )(replace(samples, mesh=None), *rest)
+
+    n_rows = len(samples.x)
+    size = min(samples.block_size or block_size(width), n_rows)
+
+    @jax.checkpoint
+    def one_block(start: Any) -> Tree:
+        blocks = [jax.lax.dynamic_slice_in_dim(rows, start, size) for rows in (samples.x, *rest)]
+        results = function(*(jnp.moveaxis(block, 0, -1) for block in blocks))
+        return jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), results)
+
+    if size == n_rows:
+        return one_block(0)
+
+    def fill(index: Int[Array, ""], outputs: Tree) -> Tree:
+        start = jnp.minimum(index * size, n_rows - size)
+        return jax.tree.map(
+            lambda output, block: jax.lax.dynamic_update_slice_in_dim(output, block, start, 0),
+            outputs,
+            one_block(start),
+        )
+
+    empty = jax.tree.map(
+        lambda block: jnp.zeros((n_rows, *block.shape[1:]), block.dtype),
+        jax.eval_shape(one_block, 0),
+    )
+    return jax.lax.fori_loop(0, -(-n_rows // size), fill, empty)

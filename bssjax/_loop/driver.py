@@ -1,0 +1,132 @@
+"""The `lax.scan` over iterations: history, convergence and failure."""
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Key
+
+from bssjax import _noise
+from bssjax._algorithms.base import Algorithm, Problem
+from bssjax._model import Mixture, Model, source_moments
+from bssjax._tracing import all_finite, choose, run_if
+
+Monitor = Callable[[Model], Any]
+
+
+class Status(enum.IntEnum):
+    """Why a fit stopped."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    """It ran out of iterations."""
+    STALLED = 2
+    """No step improved the objective, though the tolerance was not met."""
+    NON_FINITE = 3
+    """A step gave NaN or infinity. The model is the last one before it."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class History:
+    """A row for each iteration, taken after it. Rows past the last iteration repeat it.
+
+    `objective` and `step_size`, the model's relative change, are (iterations,). `mixing`,
+    `mixture`, `noise_var` and `offset` are the model's fields, and `monitor` what the monitor
+    returned, each with iterations as a first axis.
+    """
+
+    objective: Float[Array, " iterations"]
+    step_size: Float[Array, " iterations"]
+    mixing: Float[Array, "iterations m n"]
+    mixture: Mixture
+    noise_var: Float[Array, "iterations ..."]
+    offset: Float[Array, "iterations m"]
+    monitor: Any = None
+
+
+class Progress(NamedTuple):
+    """All that the loop carries. A run can stop here and go on later to the same answer."""
+
+    model: Model
+    state: Any
+    key: Key[Array, ""]
+    n_iter: Int[Array, ""]
+    status: Int[Array, ""]  # MAX_ITER while it runs
+    objective: Float[Array, ""]
+    monitored: Any
+
+
+def relative_change(old: Model, new: Model) -> Float[Array, ""]:
+    """The largest change of any parameter, each in units of the signal that it describes."""
+    old, new = jax.lax.stop_gradient((old, new))
+    change = jax.tree.map(lambda after, before: abs(after - before), new, old)
+    _, var = source_moments(new.mixture)
+    n_sensors = len(new.mixing)
+    power = new.mixing**2 @ var + jnp.diagonal(_noise.covariance(new.noise_var, n_sensors))
+    parts = [
+        change.mixing * jnp.sqrt(var[None] / power[:, None]),
+        change.mixture.weights,
+        change.mixture.means / jnp.sqrt(var)[:, None],
+        change.mixture.variances / var[:, None],
+        _noise.covariance(change.noise_var, n_sensors) / jnp.sqrt(jnp.outer(power, power)),
+        change.offset / jnp.sqrt(power),
+    ]
+    # A source with no variance has no unit, and no change either.
+    return jnp.nanmax(jnp.concatenate([part.ravel() for part in parts]))
+
+
+def begin(
+    algorithm: Algorithm, key: Key[Array, ""], model: Model, problem: Problem, monitor: Monitor | None
+) -> Progress:
+    init_key, key = jax.random.split(key)
+    return Progress(
+        model,
+        algorithm.init(init_key, model, problem),
+        key,
+        jnp.int32(0),
+        jnp.int32(Status.MAX_ITER),
+        jnp.full((), -jnp.inf, model.mixing.dtype),
+        None if monitor is None else jax.tree.map(jnp.zeros_like, jax.eval_shape(monitor, model)),
+    )
+
+
+def advance(
+    algorithm: Algorithm,
+    progress: Progress,
+    problem: Problem,
+    monitor: Monitor | None,
+    tol: Float[Array, ""],
+    length: int,
+    until: Int[Array, ""] | int,
+) -> tuple[Progress, History]:
+    """Up to `length` more iterations, and no more than `until` in all."""
+
+    def iterate(old: Progress) -> tuple[Progress, Float[Array, ""]]:
+        step = algorithm.step(jax.random.fold_in(old.key, old.n_iter), old.model, old.state, problem)
+        size = relative_change(old.model, step.model)
+        distance = size if step.distance is None else step.distance
+        status = jnp.where(step.stalled, Status.STALLED, Status.MAX_ITER)
+        new = Progress(
+            step.model,
+            step.state,
+            old.key,
+            old.n_iter + 1,
+            jnp.where(distance < tol, Status.CONVERGED, status).astype(jnp.int32),
+            step.objective,
+            None if monitor is None else monitor(step.model),
+        )
+        failed = old._replace(status=jnp.int32(Status.NON_FINITE)), jnp.zeros_like(size)
+        return choose(all_finite((step.model, step.objective)), (new, size), failed)
+
+    # Rematerialised, so that an unrolled gradient stores only what is carried.
+    @jax.checkpoint
+    def body(old: Progress, _: None) -> tuple[Progress, History]:
+        running = (old.status == Status.MAX_ITER) & (old.n_iter < until)
+        new, size = run_if(running, lambda: iterate(old), (old, jnp.zeros_like(old.objective)))
+        return new, History(new.objective, size, **vars(new.model), monitor=new.monitored)
+
+    return jax.lax.scan(body, progress, length=length)

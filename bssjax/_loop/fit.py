@@ -1,0 +1,123 @@
+"""`fit`: run an algorithm from a start."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int, Key
+
+from bssjax._algorithms.base import Algorithm, Problem, Stationary
+from bssjax._algorithms.quasi_newton import QuasiNewton
+from bssjax._checks import check_choice, check_count, check_key, check_prior
+from bssjax._inference.engines import count_labels
+from bssjax._inference.queries import Data, check_inputs
+from bssjax._loop import implicit
+from bssjax._loop.driver import History, Monitor, Status, advance, begin
+from bssjax._model import Model, Prior
+from bssjax._tracing import compiled, is_traced
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Fit:
+    """The fitted `model`, and the `sources` and `labels` (T, n) as the algorithm estimates them.
+
+    `history` has `max_iter` rows, of which `n_iter` were run. `status` holds a `Status`.
+    """
+
+    model: Model
+    sources: Float[Array, "T n"]
+    labels: Int[Array, "T n"]
+    history: History
+    n_iter: Int[Array, ""]
+    status: Int[Array, ""]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status == Status.CONVERGED.value
+
+
+def fit(
+    start: Model,
+    x: Data,
+    algorithm: Algorithm,
+    prior: Prior | None = None,
+    *,
+    max_iter: int = 100,
+    tol: float = 1e-6,
+    key: Key[Array, ""] | None = None,
+    monitor: Monitor | None = None,
+    gradient: str | None = None,
+) -> Fit:
+    """Fit a model to x (T, m). What the algorithm does not learn stays as it is in `start`.
+
+    The loop stops once the model's relative change falls below `tol` (for `QuasiNewton`, the
+    scaled gradient); `tol=0` runs all `max_iter` iterations. `key` breaks ties, and is fixed by
+    default. `monitor(model)` may return any pytree, which `history.monitor` stacks; bind its data
+    with `jax.tree_util.Partial`, and new data will not recompile.
+
+    `gradient` says how `jax.grad` and `jax.jvp` go through the fit. "unrolled" differentiates the
+    iterations. "implicit", the default and only choice for `QuasiNewton`, differentiates the
+    point where they converge, and gives sources whose scale or mean is free unit variance and
+    zero mean. Hard labels are held fixed by both.
+    """
+    if not isinstance(algorithm, Algorithm):
+        raise TypeError(
+            f"algorithm must be an instance such as bssjax.PenalizedEM(), not {algorithm!r}"
+        )
+    if not is_traced(tol) and not tol >= 0:
+        raise ValueError(f"tol must be 0 or more, not {tol!r}")
+    if monitor is not None and not isinstance(monitor, Partial):
+        monitor = Partial(monitor)
+    start, samples = check_inputs(start, x)
+    problem = Problem(samples, check_prior(prior, start), count_labels(start.mixture))
+    return _fit(
+        np.zeros(2, np.uint32) if key is None else check_key(key),
+        start,
+        problem,
+        monitor,
+        tol if is_traced(tol) else float(tol),
+        algorithm,
+        check_count("max_iter", max_iter),
+        _is_implicit(algorithm, gradient),
+    )
+
+
+def _is_implicit(algorithm: Algorithm, gradient: str | None) -> bool:
+    searches = isinstance(algorithm, QuasiNewton)
+    if gradient is None:
+        return searches
+    check_choice("gradient", gradient, ("unrolled", "implicit"))
+    if gradient == "unrolled" and searches:
+        raise ValueError('the line search of QuasiNewton cannot be unrolled: use "implicit"')
+    if gradient == "implicit" and not isinstance(algorithm, Stationary):
+        raise ValueError(
+            f'gradient="implicit" is for PenalizedEM and QuasiNewton: use "unrolled" for '
+            f"{type(algorithm).__name__}"
+        )
+    return gradient == "implicit"
+
+
+@compiled("algorithm", "max_iter", "is_implicit")
+def _fit(
+    key: Key[Array, ""],
+    start: Model,
+    problem: Problem,
+    monitor: Monitor | None,
+    tol: Float[Array, ""],
+    algorithm: Any,
+    max_iter: int,
+    is_implicit: bool,
+) -> Fit:
+    inputs = start, problem, monitor
+    first, seen, monitor = jax.lax.stop_gradient(inputs) if is_implicit else inputs
+    progress = begin(algorithm, key, first, seen, monitor)
+    progress, history = advance(algorithm, progress, seen, monitor, tol, max_iter, max_iter)
+    model = progress.model
+    if is_implicit:
+        model = implicit.normalize(model, algorithm.learn, seen.prior)
+        model = implicit.fixed_point(algorithm, model, start, problem)
+    sources, labels = algorithm.estimate(model, progress.state, problem)
+    return Fit(model, sources, labels, history, progress.n_iter, progress.status)

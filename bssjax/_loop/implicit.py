@@ -1,0 +1,111 @@
+"""The derivative of a fit's end point, from the equations that hold there."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.scipy.sparse.linalg import gmres
+from jaxtyping import Array, Float
+
+from bssjax._algorithms import frame as frames
+from bssjax._algorithms.base import Problem, Stationary, rows
+from bssjax._model import Model, Prior, rescale, source_moments, take_learnt
+from bssjax._tracing import precise
+
+Vector = Float[Array, " P"]
+
+# Above this many parameters the Hessian is applied instead of formed.
+_MOST_DENSE = 400
+
+
+def free_directions(learn: tuple[str, ...], prior: Prior) -> tuple[bool, bool]:
+    """Whether the sources' means, and their scales, can change without changing the objective."""
+    flat = prior.mixing_var is None and prior.variance_shape is None
+    return {"means", "offset"} <= {*learn}, flat and {"mixing", "means", "variances"} <= {*learn}
+
+
+def normalize(model: Model, learn: tuple[str, ...], prior: Prior) -> Model:
+    """Give the sources zero mean and unit variance, as far as nothing else fixes them."""
+    free_mean, free_scale = free_directions(learn, prior)
+    mean, var = source_moments(model.mixture)
+    shift = mean if free_mean else jnp.zeros_like(mean)
+    return rescale(model, shift, jnp.sqrt(var) if free_scale else jnp.ones_like(var))
+
+
+def equations(
+    algorithm: Stationary, solution: Model, problem: Problem
+) -> tuple[Callable[..., Vector], Callable[..., Model], Vector]:
+    """The gradient a sample and the model, each as a function of a step from `solution`; and 0.
+
+    Both also take the model that holds the fixed parameters, and the gradient takes the problem.
+    A pull towards the solution's own scales and means stands in where they are free, which makes
+    the equations regular and changes no solution.
+    """
+    learn = algorithm.learn
+    samples = rows(problem)
+    count = jnp.asarray(
+        len(samples.x) if samples.weights is None else samples.weights.sum(), samples.x.dtype
+    )
+    frame = frames.find_frame(solution, problem.prior, count, learn)
+    nowhere, unravel = ravel_pytree(frames.origin(solution))
+    free_mean, free_scale = free_directions(learn, problem.prior)
+    mean, var = source_moments(solution.mixture)
+
+    def anchor(model: Model) -> Float[Array, ""]:
+        new_mean, new_var = source_moments(model.mixture)
+        shift, stretch = (new_mean - mean) ** 2 / var, jnp.log(new_var / var) ** 2
+        return -(free_mean * shift + free_scale * stretch).sum() / 2
+
+    def locate(step: Vector, fixed: Model) -> Model:
+        return frames.move(take_learnt(learn, solution, fixed), frame, unravel(step), learn)
+
+    def gradient(step: Vector, fixed: Model, problem: Problem) -> Vector:
+        model, transpose = jax.vjp(lambda step: locate(step, fixed), step)
+        ascent = jax.tree.map(
+            lambda total, pull: total / count + pull,
+            algorithm.gradient(model, problem),
+            jax.grad(anchor)(model),
+        )
+        return transpose(ascent)[0]
+
+    return gradient, locate, nowhere
+
+
+def form_matrix(product: Callable[[Vector], Vector], like: Vector) -> Float[Array, "P P"]:
+    """A linear function as a matrix, one column at a time so that memory stays that of a pass."""
+    return jax.lax.map(product, jnp.eye(len(like), dtype=like.dtype)).T
+
+
+def pseudo_inverse(matrix: Float[Array, "P P"]) -> Float[Array, "P P"]:
+    """Fixed and padded parameters leave rows of zeros; the frame scales the others alike."""
+    return jnp.linalg.pinv(matrix, rtol=float(jnp.finfo(matrix.dtype).eps) ** 0.7)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def fixed_point(algorithm: Stationary, solution: Model, start: Model, problem: Problem) -> Model:
+    """`solution`, as a function of the problem and of the parameters of `start` that stay fixed."""
+    return solution
+
+
+@fixed_point.defjvp
+@precise
+def _fixed_point_jvp(algorithm: Stationary, primals: tuple, tangents: tuple) -> tuple[Model, Model]:
+    solution, start, problem = primals
+    _, start_tangent, problem_tangent = tangents
+    gradient, locate, nowhere = equations(algorithm, solution, problem)
+    _, push = jax.jvp(
+        functools.partial(gradient, nowhere), (start, problem), (start_tangent, problem_tangent)
+    )
+
+    def curvature(step: Vector) -> Vector:
+        return -jax.jvp(lambda step: gradient(step, start, problem), (nowhere,), (step,))[1]
+
+    if len(nowhere) <= _MOST_DENSE:
+        step = pseudo_inverse(form_matrix(curvature, nowhere)) @ push
+    else:
+        tol = float(jnp.finfo(push.dtype).eps) ** 0.6
+        step, _ = gmres(curvature, push, tol=tol, restart=200, maxiter=5, solve_method="incremental")
+    _, tangent = jax.jvp(locate, (nowhere, start), (step, start_tangent))
+    return solution, tangent

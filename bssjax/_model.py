@@ -1,0 +1,135 @@
+"""The containers: a model of the recording and a prior on its parameters."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+# Users fill the containers with numbers, lists, or NumPy or JAX arrays; `vmap` with axes.
+Numbers: TypeAlias = Any
+
+PARAMETERS = ("mixing", "weights", "means", "variances", "noise", "offset")
+
+
+class _Container:
+    def __post_init__(self) -> None:
+        # A nested list would be a pytree of scalars instead of one leaf.
+        for name, value in vars(self).items():
+            if type(value) in (list, tuple):
+                try:
+                    object.__setattr__(self, name, np.asarray(value, float))
+                except (TypeError, ValueError) as error:
+                    raise ValueError(
+                        f"{name} must be a rectangular array of real numbers "
+                        "(pad a source that has fewer Gaussians with weight 0)"
+                    ) from error
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Mixture(_Container):
+    """The sources' prior: s_j ~ sum_k weights[j, k] N(means[j, k], variances[j, k]).
+
+    Each field is (n, q). Rows of `weights` sum to 1, and weight 0 pads a source that has fewer
+    than q Gaussians. A variance of 0 is an exact symbol.
+    """
+
+    weights: Numbers
+    means: Numbers
+    variances: Numbers
+
+    @classmethod
+    def pam(cls, n_sources: int, levels: int = 2, variance: float = 0.0) -> Self:
+        """Equally likely symbols at -(levels - 1), ..., -1, 1, ..., levels - 1, two apart."""
+        if levels < 2:
+            raise ValueError(f"a constellation needs at least 2 levels, not {levels}")
+        ones = np.ones((n_sources, levels))
+        return cls(ones / levels, ones * np.arange(1 - levels, levels, 2), ones * variance)
+
+    @classmethod
+    def sparse(
+        cls, n_sources: int, activity: float = 0.2, variance: float = 1.0, floor: float = 1e-3
+    ) -> Self:
+        """N(0, variance) with probability `activity` (label 1), else N(0, floor) (label 0)."""
+        ones = np.ones((n_sources, 1))
+        weights = jnp.stack([1 - jnp.asarray(activity), jnp.asarray(activity)])
+        variances = jnp.stack([jnp.asarray(floor), jnp.asarray(variance)])
+        return cls(ones * weights, np.zeros((n_sources, 2)), ones * variances)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model(_Container):
+    """x = mixing @ s + offset + noise, with s ~ mixture and noise ~ N(0, noise_var).
+
+    `mixing` is (m, n). `noise_var` is a scalar, (m,) variances or an (m, m) covariance, and a fit
+    that learns it keeps that form. `offset` is a scalar or (m,).
+    """
+
+    mixing: Numbers
+    mixture: Mixture
+    noise_var: Numbers
+    offset: Numbers = 0.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Prior(_Container):
+    """A_ij ~ N(mixing_mean, mixing_var) and 1 / variances ~ Gamma(variance_shape, variance_rate).
+
+    The first pair broadcasts to (m, n), the second to (n, q). A pair left out is flat, as is an
+    element whose `mixing_var` is infinite; `mixing_var` alone shrinks towards 0. The Gamma needs
+    shape > 1 and rate > 0.
+    """
+
+    mixing_mean: Numbers = None
+    mixing_var: Numbers = None
+    variance_shape: Numbers = None
+    variance_rate: Numbers = None
+
+
+def source_moments(mixture: Mixture) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """Each source's prior mean and variance. NumPy arrays stay NumPy arrays."""
+    mean = (mixture.weights * mixture.means).sum(-1)
+    spread = mixture.variances + (mixture.means - mean[..., None]) ** 2
+    return mean, (mixture.weights * spread).sum(-1)
+
+
+def rescale(model: Model, shift: Float[Array, " n"], scale: Float[Array, " n"]) -> Model:
+    """The same law of x, in terms of the sources (s - shift) / scale."""
+    mixture = model.mixture.replace(
+        means=(model.mixture.means - shift[:, None]) / scale[:, None],
+        variances=model.mixture.variances / scale[:, None] ** 2,
+    )
+    offset = model.offset + model.mixing @ shift
+    return model.replace(mixing=model.mixing * scale, mixture=mixture, offset=offset)
+
+
+def take_learnt(learn: tuple[str, ...], new: Model, old: Model) -> Model:
+    """The parameters named in `learn` from `new`, the others from `old`."""
+
+    def source(name: str) -> Model:
+        return new if name in learn else old
+
+    mixture = Mixture(
+        source("weights").mixture.weights,
+        source("means").mixture.means,
+        source("variances").mixture.variances,
+    )
+    return Model(
+        source("mixing").mixing, mixture, source("noise").noise_var, source("offset").offset
+    )
+
+
+def log_weights(weights: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """log(weights), with a padded 0 giving a huge negative number and a gradient of 0."""
+    present = weights != 0
+    return jnp.where(present, jnp.log(jnp.where(present, weights, 1)), -1e30)

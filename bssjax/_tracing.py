@@ -1,0 +1,62 @@
+"""What every layer needs of JAX's transformations."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Tree = TypeVar("Tree")
+
+
+def precise(function: Function) -> Function:
+    """Pin the function's products to full precision; a GPU would use TF32, a TPU bfloat16."""
+
+    @functools.wraps(function)
+    def pinned(*args: Any, **kwargs: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return cast(Function, pinned)
+
+
+def compiled(*static: str) -> Callable[[Function], Function]:
+    """`jax.jit` with the named static arguments and full-precision products."""
+    return lambda function: cast(Function, jax.jit(precise(function), static_argnames=static))
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda yes, no: jnp.where(condition, yes, no), if_true, if_false)
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    return jnp.isfinite(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])).all()
+
+
+@custom_vmap
+def _anywhere(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    return condition
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(_size: int, _batched: Any, condition: Bool[Array, " batch"]) -> Any:
+    return _anywhere(condition.any()), False
+
+
+def run_if(condition: Bool[Array, ""], work: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`work()` where the condition holds, else `otherwise`.
+
+    Under `vmap` a plain `lax.cond` always runs both branches. This skips the work unless some
+    member of the batch needs it.
+    """
+    return jax.lax.cond(
+        _anywhere(condition), lambda: choose(condition, work(), otherwise), lambda: otherwise
+    )
