@@ -1,6 +1,6 @@
 """Bayesian blind source separation of noisy mixtures."""
 
-from bssjax import steps
+from bssjax import metrics, steps
 from bssjax._algorithms.em import PenalizedEM
 from bssjax._algorithms.jmap import JMAP, HierarchicalJMAP
 from bssjax._algorithms.quasi_newton import QuasiNewton
@@ -29,6 +29,7 @@ __all__ = [
     "Status",
     "fit",
     "log_likelihood",
+    "metrics",
     "posterior",
     "sample",
     "sample_posterior",
