@@ -38,7 +38,9 @@ class Row(NamedTuple):
 
     def draw(self, index):
         rng = np.random.default_rng([index, zlib.crc32(str(self).encode())])
-        kinds = [_MIXED[j % 4] if self.kind == "mixed" else self.kind for j in range(self.n_sources)]
+        kinds = [
+            _MIXED[j % 4] if self.kind == "mixed" else self.kind for j in range(self.n_sources)
+        ]
         sources = np.stack([_SOURCES[kind](rng, self.n_samples) for kind in kinds], 1)
         return mix(rng, sources, self.n_sensors, self.snr, self.condition)
 

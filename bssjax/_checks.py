@@ -136,7 +136,9 @@ def check_noise(noise_var: Any, n_sensors: int, dtype: np.dtype) -> Any:
         )
     _require(noise_var, np.isfinite, "noise_var must be finite")
     full = noise_var.ndim == 2
-    _require(noise_var, lambda var: (np.diag(var) if full else var) > 0, "noise_var must be positive")
+    _require(
+        noise_var, lambda var: (np.diag(var) if full else var) > 0, "noise_var must be positive"
+    )
     if full:
         _require(noise_var, _is_covariance, "noise_var must be symmetric and positive definite")
     return noise_var

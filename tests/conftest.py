@@ -1,7 +1,14 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+
+# Nearly all of the suite's time is compilation of small programs, so it is done with less care.
+_QUICK = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    _QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK)
 
 
 @pytest.fixture(scope="session")
@@ -11,3 +18,19 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs the public recordings: set BSSJAX_DATA to their folder")
     return Path(folder)
+
+
+@pytest.fixture
+def float64():
+    import jax
+
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _no_rank_promotion():
+    import jax
+
+    with jax.numpy_rank_promotion("raise"):
+        yield

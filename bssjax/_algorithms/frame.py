@@ -18,6 +18,7 @@ from bssjax._model import Mixture, Model, Prior, source_moments, take_learnt
 from bssjax._priors import GuardedPrior, mixing_precision
 
 import os
+
 # Added to the information, as a share of what it would be with nothing hidden. It keeps steps
 # short where Gaussians overlap, or where sources are too near Gaussian to be told apart.
 _MIXTURE_RIDGE = float(os.environ.get("MR", 0.01))
@@ -98,7 +99,9 @@ def _mixture_scale(
     least = [jnp.ones_like(weights), precisions, jnp.ones_like(weights)]
     if prior.variance_rate is not None:
         least[2] += prior.variance_rate / jnp.where(weights > 0, variances, 1)
-    free = jnp.hstack([(weights > 0) & (name in learn) for name in ("weights", "means", "variances")])
+    free = jnp.hstack(
+        [(weights > 0) & (name in learn) for name in ("weights", "means", "variances")]
+    )
     score = jnp.where(free[..., None], jnp.concatenate(scores, 1), 0)
     ridge = jnp.where(free, _MIXTURE_RIDGE * jnp.hstack(complete) + jnp.hstack(least) / count, 1)
     information = (score * mass[:, None]) @ score.mT + jax.vmap(jnp.diag)(ridge)
@@ -159,7 +162,9 @@ def move(model: Model, frame: Frame, step: Model, learn: tuple[str, ...]) -> Mod
     offset = model.offset + change.offset
     if "mixing" in learn:
         offset -= change.mixing @ frame.source_mean
-    return take_learnt(learn, Model(model.mixing + change.mixing, mixture, noise_var, offset), model)
+    return take_learnt(
+        learn, Model(model.mixing + change.mixing, mixture, noise_var, offset), model
+    )
 
 
 def pull_back(model: Model, frame: Frame, gradient: Model, learn: tuple[str, ...]) -> Model:

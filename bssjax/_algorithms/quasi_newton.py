@@ -24,7 +24,10 @@ from bssjax._model import PARAMETERS, Model
 from bssjax._tracing import all_finite, choose
 
 import os
-_LBFGS = optax.scale_by_lbfgs(memory_size=int(os.environ.get("ME", 20)), scale_init_precond=bool(int(os.environ.get("SI", 1))))
+
+_LBFGS = optax.scale_by_lbfgs(
+    memory_size=int(os.environ.get("ME", 20)), scale_init_precond=bool(int(os.environ.get("SI", 1)))
+)
 _LONGEST_LOG_STEP = 1.5
 _SHORTEST_FRACTION = 1e-5
 
@@ -77,7 +80,9 @@ class QuasiNewton(Stationary):
         objective, count = problem.log_posterior(statistics), statistics.count
         frame = frames.find_frame(trial, problem.prior, count, self.learn)
         gradient, unravel = ravel_pytree(
-            frames.pull_back(trial, frame, posterior_gradient(statistics, problem.prior), self.learn)
+            frames.pull_back(
+                trial, frame, posterior_gradient(statistics, problem.prior), self.learn
+            )
         )
         gradient /= count
 
@@ -94,7 +99,15 @@ class QuasiNewton(Stationary):
         direction, memory = _next_direction(state, gradient, before > after)
         reach = _reach(frames.natural_step(frame, unravel(direction)), direction)
         onward = Search(
-            trial, objective, count, gradient, reach * direction, jnp.ones_like(count), frame, memory, jnp.array(False)
+            trial,
+            objective,
+            count,
+            gradient,
+            reach * direction,
+            jnp.ones_like(count),
+            frame,
+            memory,
+            jnp.array(False),
         )
         shrink = jnp.where(valid, jnp.clip(before / (2 * (before - gain)), 0.1, 0.5), 0.1)
         back = state._replace(step=shrink * state.step, fraction=shrink * state.fraction)

@@ -28,6 +28,7 @@ from bssjax._model import Mixture, Model, source_moments
 from bssjax._tracing import Tree
 
 import os
+
 _SWEEPS = int(os.environ.get("SW", 10))
 _DAMPING = float(os.environ.get("DA", 0.7))  # the new site's share
 

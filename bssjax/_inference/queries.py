@@ -143,7 +143,12 @@ def _draws(
             labels = engine.draw_labels(model, samples, label_key)
             return given.draw_given_labels(value_key, model, samples, labels)
         normal = jax.random.multivariate_normal(
-            value_key, jnp.zeros(shape[1], dtype), ep.posterior_correlation(model), shape[:1], dtype, "svd"
+            value_key,
+            jnp.zeros(shape[1], dtype),
+            ep.posterior_correlation(model),
+            shape[:1],
+            dtype,
+            "svd",
         )
         return engine.marginals(
             model, samples, lambda w, mean, var, level: _quantile(level, w, mean, var), ndtr(normal)

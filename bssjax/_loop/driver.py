@@ -80,7 +80,11 @@ def relative_change(old: Model, new: Model) -> Float[Array, ""]:
 
 
 def begin(
-    algorithm: Algorithm, key: Key[Array, ""], model: Model, problem: Problem, monitor: Monitor | None
+    algorithm: Algorithm,
+    key: Key[Array, ""],
+    model: Model,
+    problem: Problem,
+    monitor: Monitor | None,
 ) -> Progress:
     init_key, key = jax.random.split(key)
     return Progress(
@@ -106,7 +110,9 @@ def advance(
     """Up to `length` more iterations, and no more than `until` in all."""
 
     def iterate(old: Progress) -> tuple[Progress, Float[Array, ""]]:
-        step = algorithm.step(jax.random.fold_in(old.key, old.n_iter), old.model, old.state, problem)
+        step = algorithm.step(
+            jax.random.fold_in(old.key, old.n_iter), old.model, old.state, problem
+        )
         size = relative_change(old.model, step.model)
         distance = size if step.distance is None else step.distance
         status = jnp.where(step.stalled, Status.STALLED, Status.MAX_ITER)

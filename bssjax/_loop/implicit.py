@@ -106,6 +106,8 @@ def _fixed_point_jvp(algorithm: Stationary, primals: tuple, tangents: tuple) -> 
         step = pseudo_inverse(form_matrix(curvature, nowhere)) @ push
     else:
         tol = float(jnp.finfo(push.dtype).eps) ** 0.6
-        step, _ = gmres(curvature, push, tol=tol, restart=200, maxiter=5, solve_method="incremental")
+        step, _ = gmres(
+            curvature, push, tol=tol, restart=200, maxiter=5, solve_method="incremental"
+        )
     _, tangent = jax.jvp(locate, (nowhere, start), (step, start_tangent))
     return solution, tangent
