@@ -53,9 +53,12 @@ def _orthonormalize(
     index = jnp.arange(len(rows))
 
     def eliminate(rows: Float[Array, "r c"], pivot: Int[Array, ""]) -> tuple[Array, Array]:
-        products = (rows * (rows[pivot] * weights)[None]).sum(1)
-        multiples = jnp.where(index > pivot, products / products[pivot], 0)
-        return rows - multiples[:, None] * rows[pivot][None], products[pivot]
+        # Twice: the rounding left by once is magnified when the weights differ by 60 dB.
+        for _ in range(2):
+            products = (rows * (rows[pivot] * weights)[None]).sum(1)
+            multiples = jnp.where(index > pivot, products / products[pivot], 0)
+            rows -= multiples[:, None] * rows[pivot][None]
+        return rows, products[pivot]
 
     rows, squares = jax.lax.scan(eliminate, rows, index)
     return rows * jax.lax.rsqrt(squares)[:, None], jnp.log(squares).sum() / 2
