@@ -11,7 +11,6 @@ from bssjax._algorithms.base import Algorithm, Estimate, Problem, Step, hard_est
 from bssjax._checks import check_choice, check_learn
 from bssjax._inference import given
 from bssjax._model import Model, source_moments
-from bssjax._priors import log_prior
 from bssjax._sampling import sample
 from bssjax._updates import update_classes, update_mixing
 
@@ -64,7 +63,8 @@ class HierarchicalJMAP(Algorithm):
     With "means" or "variances" in `learn` it is section IV, which first estimates those from a
     classification of each source. `variance_prior` says what the Gamma prior is on: "component",
     the precision psi of a Gaussian (the paper's choice (i)), or "total", lambda = 1 / (1/psi +
-    1/phi), which includes the noise (choice (ii)). The objective is log p(x, z) + log prior.
+    1/phi), which includes the noise (choice (ii)). The objective is log p(x, z) + log prior;
+    section IV takes it just before the update of A, which spares a pass.
     """
 
     learn: tuple[str, ...] = ("mixing",)
@@ -108,7 +108,7 @@ class HierarchicalJMAP(Algorithm):
         # 5. The mixing matrix.
         if "mixing" in self.learn:
             model = model.replace(mixing=update_mixing(statistics, problem.prior))
-        return Step(model, sources, statistics.log_likelihood + log_prior(model, problem.prior))
+        return Step(model, sources, problem.log_posterior(statistics))
 
     def estimate(self, model: Model, state: Any, problem: Problem) -> Estimate:
         return hard_estimate(model, problem)
