@@ -47,7 +47,10 @@ def check_key(key: Any) -> Key[Array, ""]:
 def real_array(name: str, value: Any) -> Any:
     """`value` as an array of real numbers, left on the host if it is there."""
     if not isinstance(value, jax.Array):
-        value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        try:
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array of real numbers") from error
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"{name} is complex, and the model is real")
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
@@ -89,12 +92,17 @@ def check_data(x: Any, name: str = "x") -> Float[Array, "T m"]:
     x = real_array(name, x)
     if x.ndim != 2 or 0 in x.shape:
         raise ValueError(f"{name} must be (samples, channels) and not empty, but is {x.shape}")
-    x = x.astype(working_dtype(x), copy=False)
+    given = x
+    with np.errstate(over="ignore"):
+        x = x.astype(working_dtype(x), copy=False)
     if not is_traced(x) and not (finite := np.isfinite(np.asarray(x))).all():
         row, column = np.argwhere(~finite)[0]
+        value = np.asarray(given)[row, column]
+        found = f"{name}[{row}, {column}] is {value}"
+        if np.isfinite(value):
+            raise ValueError(f"{found}, too large for {x.dtype}: rescale {name}")
         raise ValueError(
-            f"{name} must be finite, but {name}[{row}, {column}] is {np.asarray(x)[row, column]} "
-            "(bssjax.separate treats NaN as missing)"
+            f"{name} must be finite, but {found} (bssjax.separate treats NaN as missing)"
         )
     return x
 

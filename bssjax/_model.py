@@ -59,10 +59,9 @@ class Mixture(_Container):
         cls, n_sources: int, activity: float = 0.2, variance: float = 1.0, floor: float = 1e-3
     ) -> Self:
         """N(0, variance) with probability `activity` (label 1), else N(0, floor) (label 0)."""
-        ones = np.ones((n_sources, 1))
-        weights = jnp.stack([1 - jnp.asarray(activity), jnp.asarray(activity)])
-        variances = jnp.stack([jnp.asarray(floor), jnp.asarray(variance)])
-        return cls(ones * weights, np.zeros((n_sources, 2)), ones * variances)
+        active = np.tile([0.0, 1.0], (n_sources, 1))
+        weights = (1 - active) * (1 - activity) + active * activity
+        return cls(weights, np.zeros_like(active), (1 - active) * floor + active * variance)
 
 
 @jax.tree_util.register_dataclass

@@ -1,6 +1,7 @@
 """Scores against a known truth. Each takes the estimate first, and works under `jit` and `vmap`.
 
-Separation cannot know the order, sign or scale of the sources, so every score ignores them.
+Separation cannot know the order, sign or scale of the sources, so the scores ignore them. The one
+exception is the paper's `performance_index`, which depends on the sources' relative scales.
 """
 
 import jax

@@ -14,7 +14,7 @@ from bssjax._inference.exact import Exact
 from bssjax._inference.results import Posterior
 from bssjax._inference.samples import Samples
 from bssjax._model import Model
-from bssjax._tracing import compiled
+from bssjax._tracing import compiled, is_traced
 
 Data = Float[Array, "T m"] | Samples
 
@@ -59,7 +59,7 @@ def posterior(
     add those fields of the result. `interval=0.9` adds `lower` and `upper`, the 5 % and 95 %
     quantiles of each source's posterior mixture.
     """
-    if interval is not None and not 0 < interval < 1:
+    if interval is not None and not is_traced(interval) and not 0 < interval < 1:
         raise ValueError(f"interval must be a probability between 0 and 1, not {interval!r}")
     model, samples = check_inputs(model, x)
     engine = engine_for(model, expectation)
@@ -84,7 +84,7 @@ def describe(
 
 def _quantile(
     level: Float[Array, "#n #B"],
-    weights: Float[Array, "C #n B"],
+    weights: Float[Array, " C #n B"],
     means: Float[Array, "C n B"],
     variances: Float[Array, "C n #B"],
 ) -> Float[Array, "n B"]:

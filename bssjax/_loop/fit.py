@@ -63,17 +63,16 @@ def fit(
     point where they converge, and gives sources whose scale or mean is free unit variance and
     zero mean. Hard labels are held fixed by both.
     """
-    if not isinstance(algorithm, Algorithm):
-        raise TypeError(
-            f"algorithm must be an instance such as bssjax.PenalizedEM(), not {algorithm!r}"
-        )
+    check_algorithm(algorithm)
     if not is_traced(tol) and not tol >= 0:
         raise ValueError(f"tol must be 0 or more, not {tol!r}")
+    if monitor is not None and not callable(monitor):
+        raise TypeError(f"monitor must be a function of the model, not {monitor!r}")
     if monitor is not None and not isinstance(monitor, Partial):
         monitor = Partial(monitor)
     start, samples = check_inputs(start, x)
     problem = Problem(samples, check_prior(prior, start), count_labels(start.mixture))
-    return _fit(
+    return run_fit(
         np.zeros(2, np.uint32) if key is None else check_key(key),
         start,
         problem,
@@ -83,6 +82,14 @@ def fit(
         check_count("max_iter", max_iter),
         _is_implicit(algorithm, gradient),
     )
+
+
+def check_algorithm(algorithm: Algorithm) -> Algorithm:
+    if not isinstance(algorithm, Algorithm):
+        raise TypeError(
+            f"algorithm must be an instance such as bssjax.PenalizedEM(), not {algorithm!r}"
+        )
+    return algorithm
 
 
 def _is_implicit(algorithm: Algorithm, gradient: str | None) -> bool:
@@ -101,7 +108,7 @@ def _is_implicit(algorithm: Algorithm, gradient: str | None) -> bool:
 
 
 @compiled("algorithm", "max_iter", "is_implicit")
-def _fit(
+def run_fit(
     key: Key[Array, ""],
     start: Model,
     problem: Problem,
@@ -113,8 +120,8 @@ def _fit(
 ) -> Fit:
     inputs = start, problem, monitor
     first, seen, monitor = jax.lax.stop_gradient(inputs) if is_implicit else inputs
-    progress = begin(algorithm, key, first, seen, monitor)
-    progress, history = advance(algorithm, progress, seen, monitor, tol, max_iter, max_iter)
+    progress = begin(key, first, seen, monitor, algorithm)
+    progress, history = advance(progress, seen, monitor, tol, max_iter, algorithm, max_iter)
     model = progress.model
     if is_implicit:
         model = implicit.normalize(model, algorithm.learn, seen.prior)
