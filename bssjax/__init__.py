@@ -10,7 +10,13 @@ from bssjax._inference.samples import shard
 from bssjax._loop.driver import History, Status
 from bssjax._loop.fit import Fit, fit
 from bssjax._model import Mixture, Model, Prior
+from bssjax._monte_carlo import MonteCarlo, monte_carlo
 from bssjax._sampling import Draw, sample
+from bssjax._separate.result import Separation
+from bssjax._separate.screening import SeparationWarning
+from bssjax._separate.separate import separate
+from bssjax._start.initialize import initialize
+from bssjax._uncertainty import cramer_rao_bound, standard_errors
 
 __version__ = "0.1.0"
 
@@ -22,17 +28,25 @@ __all__ = [
     "History",
     "Mixture",
     "Model",
+    "MonteCarlo",
     "PenalizedEM",
     "Posterior",
     "Prior",
     "QuasiNewton",
+    "Separation",
+    "SeparationWarning",
     "Status",
+    "cramer_rao_bound",
     "fit",
+    "initialize",
     "log_likelihood",
     "metrics",
+    "monte_carlo",
     "posterior",
     "sample",
     "sample_posterior",
+    "separate",
     "shard",
+    "standard_errors",
     "steps",
 ]

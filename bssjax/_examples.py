@@ -28,3 +28,19 @@ def binary_example(start_mean: float = 0.0) -> Example:
     guess = truth.mixture.replace(means=start_mean * truth.mixture.means, variances=np.ones((2, 2)))
     prior = Prior(np.eye(2), truth.noise_var / _LAMBDA, 200.0, 2.0)
     return Example(truth, Model(np.eye(2), guess, truth.noise_var), prior)
+
+
+def source_errors(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The paper's MEQ (2,) of two sources (T, 2): in their best order and signs, not rescaled."""
+    estimate, truth = np.asarray(estimate), np.asarray(truth)
+    errors = [
+        np.minimum(((ordered - truth) ** 2).mean(0), ((ordered + truth) ** 2).mean(0))
+        for ordered in (estimate, estimate[:, ::-1])
+    ]
+    return min(errors, key=np.sum)
+
+
+def first_gaussian(mixture: Mixture) -> tuple[float, float]:
+    """The paper's m_11 and psi_11: the mean and precision of the first source's lowest Gaussian."""
+    means, variances = np.asarray(mixture.means)[0], np.asarray(mixture.variances)[0]
+    return float(means.min()), float(1 / variances[means.argmin()])

@@ -23,27 +23,25 @@ from bssjax._checks import check_choice, check_learn
 from bssjax._model import PARAMETERS, Model
 from bssjax._tracing import all_finite, choose
 
-import os
-
-_LBFGS = optax.scale_by_lbfgs(
-    memory_size=int(os.environ.get("ME", 20)), scale_init_precond=bool(int(os.environ.get("SI", 1)))
-)
-_LONGEST_LOG_STEP = 1.5
-_SHORTEST_FRACTION = 1e-5
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+# In the frame a step of 1 changes each sample's log-likelihood by about a nat.
+_LONGEST_STEP = 0.5
+_SHORTEST_FRACTION = 1e-4
 
 
 class Search(NamedTuple):
-    """The last accepted point and the step to try from it. Vectors are in the frame."""
+    """The last accepted point and the step to try from it."""
 
     proposal: Model
     objective: Float[Array, ""]
-    count: Float[Array, ""]
-    gradient: Float[Array, " P"]  # of the objective a sample
+    highest: Float[Array, ""]  # of the objectives so far
+    raw_gradient: Float[Array, " P"]  # in the model's own parameters
+    gradient: Float[Array, " P"]  # a sample, in the frame
     step: Float[Array, " P"]
     fraction: Float[Array, ""]  # what backtracking has left of the step
     frame: frames.Frame
     memory: Any
-    fresh: Bool[Array, ""]  # no point has been evaluated on these samples yet
+    fresh: Bool[Array, ""]  # no point has been evaluated yet
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,9 @@ class QuasiNewton(Stationary):
         frame = jax.tree.map(jnp.zeros_like, shapes)
         memory = _LBFGS.init(nowhere)
         memory = memory._replace(weights_memory=memory.weights_memory.astype(one.dtype))
-        return Search(model, one, one, nowhere, nowhere, one, frame, memory, jnp.array(True))
+        return Search(
+            model, one, one, nowhere, nowhere, nowhere, one, frame, memory, jnp.array(True)
+        )
 
     def step(self, key: Key[Array, ""], model: Model, state: Search, problem: Problem) -> Step:
         # 1. One pass at the proposal.
@@ -79,38 +79,34 @@ class QuasiNewton(Stationary):
         statistics = problem.statistics(trial, self.expectation)
         objective, count = problem.log_posterior(statistics), statistics.count
         frame = frames.find_frame(trial, problem.prior, count, self.learn)
-        gradient, unravel = ravel_pytree(
-            frames.pull_back(
-                trial, frame, posterior_gradient(statistics, problem.prior), self.learn
-            )
-        )
-        gradient /= count
+        ascent = posterior_gradient(statistics, problem.prior)
+        raw_gradient, unravel = ravel_pytree(ascent)
+        gradient = ravel_pytree(frames.pull_back(trial, frame, ascent, self.learn))[0] / count
 
         # 2. Accept it if it climbs. Near the top the objective's own error hides the gain, which
         # the slopes at both ends of the step still show.
-        before, after = state.gradient @ state.step, gradient @ state.step
-        gain = (objective - state.objective) / count
-        error = engine(problem, model, self.expectation).objective_error(model)
-        climbs = (gain > error) | ((gain > -error) & (before + after > 0))
+        moved = ravel_pytree(trial)[0] - ravel_pytree(model)[0]
+        before, after = state.raw_gradient @ moved, raw_gradient @ moved
+        gain = objective - state.objective
+        error = engine(problem, model, self.expectation).objective_error(statistics)
+        climbs = (gain > error) | ((objective > state.highest - error) & (before + after > 0))
         valid = all_finite((objective, gradient))
         accept = valid & (state.fresh | climbs)
 
         # 3. Learn the curvature along the step, and choose the next; or else step back.
-        direction, memory = _next_direction(state, gradient, before > after)
-        reach = _reach(frames.natural_step(frame, unravel(direction)), direction)
-        onward = Search(
-            trial,
-            objective,
-            count,
-            gradient,
-            reach * direction,
-            jnp.ones_like(count),
-            frame,
-            memory,
-            jnp.array(False),
+        direction, memory = _next_direction(state, gradient)
+        onward = state._replace(
+            objective=objective,
+            highest=jnp.where(state.fresh, objective, jnp.maximum(objective, state.highest)),
+            raw_gradient=raw_gradient,
+            gradient=gradient,
+            step=_cap(direction),
+            fraction=jnp.ones_like(count),
+            frame=frame,
+            memory=memory,
+            fresh=jnp.array(False),
         )
-        shrink = jnp.where(valid, jnp.clip(before / (2 * (before - gain)), 0.1, 0.5), 0.1)
-        back = state._replace(step=shrink * state.step, fraction=shrink * state.fraction)
+        back = _retreat(state, jnp.clip(jnp.nan_to_num(before / (before - after)), 0.1, 0.5))
         model, state = choose(accept, (trial, onward), (model, back))
 
         proposal = frames.move(model, state.frame, unravel(state.step), self.learn)
@@ -126,25 +122,36 @@ class QuasiNewton(Stationary):
         return soft_estimate(model, problem, self.expectation)
 
 
-def _next_direction(
-    state: Search, gradient: Float[Array, " P"], concave: Bool[Array, ""]
-) -> tuple[Float[Array, " P"], Any]:
+def _cap(step: Float[Array, " P"]) -> Float[Array, " P"]:
+    return step / jnp.maximum(abs(step).max() / _LONGEST_STEP, 1)
+
+
+def _retreat(state: Search, shrink: Float[Array, ""]) -> Search:
+    """Shorten the step. If little is left of it, blame the memory and follow the gradient."""
+    memory = state.memory
+    misled = (shrink * state.fraction < 0.03) & (memory.count > 0)
+    memory = memory._replace(
+        count=jnp.where(misled, 0, memory.count),
+        weights_memory=jnp.where(misled, 0, memory.weights_memory),
+    )
+    return state._replace(
+        step=jnp.where(misled, _cap(state.gradient) / 2, shrink * state.step),
+        fraction=jnp.where(misled, 0.5, shrink * state.fraction),
+        memory=memory,
+    )
+
+
+def _next_direction(state: Search, gradient: Float[Array, " P"]) -> tuple[Float[Array, " P"], Any]:
     """optax minimises, and takes its pairs from the last point and gradient that it holds.
 
-    The frame moves with the model, so the last point is always its origin. A pair that would
-    spoil the curvature is hidden by making it zero.
+    The frame moves with the model, so the new point is always its origin. Powell's damping keeps
+    a pair from claiming much less curvature than the last direction assumed.
     """
-    useful = concave & ~state.fresh
-    memory = state.memory._replace(
-        params=jnp.where(useful, -state.step, 0),
-        updates=jnp.where(useful, -state.gradient, -gradient),
-    )
+    change = state.gradient - gradient
+    assumed = state.fraction * state.gradient
+    found, expected = change @ state.step, assumed @ state.step
+    trust = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
+    change = jnp.where(state.fresh, 0, trust * change + (1 - trust) * assumed)
+    memory = state.memory._replace(params=-state.step, updates=-gradient - change)
     descent, memory = _LBFGS.update(-gradient, memory, jnp.zeros_like(gradient))
     return -descent, memory
-
-
-def _reach(change: Model, direction: Float[Array, " P"]) -> Float[Array, ""]:
-    """The share of a step that keeps it where the frame can be trusted."""
-    logs, _ = ravel_pytree((change.mixture.weights, change.mixture.variances, change.noise_var))
-    length = jnp.maximum(abs(logs).max() / _LONGEST_LOG_STEP, abs(direction).max())
-    return 1 / jnp.maximum(length, 1)

@@ -14,10 +14,10 @@ from bssjax._tracing import is_traced
 Engine: TypeAlias = Exact | Propagation
 
 MOST_LABELS = 2**16
-# Up to here enumeration costs no more than a few times what propagation does.
-_CHEAP_LABELS = 2**10
+# Up to here enumeration costs about what propagation does, or less.
+_CHEAP_LABELS = 2**8
 # Propagation cannot follow the many modes of a posterior with more sources than sensors.
-_CHEAP_LABELS_UNDERDETERMINED = 2**13
+CHEAP_LABELS_UNDERDETERMINED = 2**13
 
 
 def count_labels(mixture: Mixture) -> int:
@@ -41,7 +41,7 @@ def exact_engine(n_labels: int) -> Exact:
 def choose_engine(expectation: str, n_labels: int, mixing_shape: tuple[int, ...]) -> Engine:
     check_choice("expectation", expectation, ("auto", "exact", "ep"))
     n_sensors, n_sources = mixing_shape
-    cheap = _CHEAP_LABELS_UNDERDETERMINED if n_sources > n_sensors else _CHEAP_LABELS
+    cheap = CHEAP_LABELS_UNDERDETERMINED if n_sources > n_sensors else _CHEAP_LABELS
     if expectation == "exact" or (expectation == "auto" and n_labels <= cheap):
         return exact_engine(n_labels)
     return Propagation()

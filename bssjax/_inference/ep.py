@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from bssjax import _noise
 from bssjax._inference import scalar
@@ -27,10 +27,8 @@ from bssjax._inference.samples import Samples, Stream, map_blocks, over_time, su
 from bssjax._model import Mixture, Model, source_moments
 from bssjax._tracing import Tree
 
-import os
-
-_SWEEPS = int(os.environ.get("SW", 10))
-_DAMPING = float(os.environ.get("DA", 0.7))  # the new site's share
+_MOST_SWEEPS = 12
+_DAMPING = 0.75  # the new site's share, after a first sweep that takes it whole
 
 
 class Sites(NamedTuple):
@@ -41,7 +39,7 @@ class Sites(NamedTuple):
     whitener: Float[Array, "m m"]  # W, with W' W = inv(C)
     white_mixing: Float[Array, "m n"]  # W A
     # The next sweep's a is keep * a + (1 - keep) * r + push * slope(r).
-    keep: Float[Array, " n"]
+    keep: Float[Array, ""]
     push: Float[Array, " n"]
 
 
@@ -63,13 +61,13 @@ def _matching_var(mixture: Mixture, tau: Float[Array, " n"]) -> Float[Array, " n
     return jnp.maximum(error, 0) / information
 
 
-def site_schedule(model: Model, n_sweeps: int = _SWEEPS) -> Sites:
+def site_schedule(model: Model) -> Sites:
     """The sites of each sweep, stacked, as b shrinks from the sources' prior variances."""
     noise_root = _noise.root(model.noise_var, len(model.mixing))
     identity = jnp.eye(len(noise_root), dtype=noise_root.dtype)
     _, prior_var = source_moments(model.mixture)
 
-    def sweep(var: Float[Array, " n"], _: None) -> tuple[Array, Sites]:
+    def sweep(var: Float[Array, " n"], damping: Array) -> tuple[Array, Sites]:
         # A QR of C's square root: forming C itself is beyond float32 at 60 dB.
         upper = jnp.linalg.qr(jnp.hstack([model.mixing * jnp.sqrt(var)[None], noise_root]).T, "r")
         lower = upper.T * jnp.sign(jnp.diagonal(upper))[None]
@@ -78,37 +76,56 @@ def site_schedule(model: Model, n_sweeps: int = _SWEEPS) -> Sites:
         total = 1 / (white_mixing**2).sum(0)
         tau = jnp.maximum(total - var, 8 * jnp.finfo(var.dtype).eps * total)
         target = jnp.minimum(_matching_var(model.mixture, tau), prior_var) + 1e-4 * tau
-        new_var = _DAMPING * target + (1 - _DAMPING) * var
-        keep = jnp.full_like(var, 1 - _DAMPING)
-        return new_var, Sites(var, tau, whitener, white_mixing, keep, _DAMPING * (target + tau))
+        sites = Sites(var, tau, whitener, white_mixing, 1 - damping, damping * (target + tau))
+        return damping * target + (1 - damping) * var, sites
 
-    return jax.lax.scan(sweep, prior_var, length=n_sweeps)[1]
+    dampings = np.array([1] + [_DAMPING] * (_MOST_SWEEPS - 1), prior_var.dtype)
+    return jax.lax.scan(sweep, prior_var, dampings)[1]
 
 
 def last(schedule: Sites) -> Sites:
     return jax.tree.map(lambda stacked: stacked[-1], schedule)
 
 
+def _count_sweeps(sites: Sites, prior_var: Float[Array, " n"]) -> Int[Array, ""]:
+    """Updates enough to bring the sites within 1 % of a posterior width of where they settle.
+
+    A source disturbs another as far as their errors correlate, which vanishes with the noise, and
+    as far as it is not Gaussian.
+    """
+    unit = sites.white_mixing * jnp.sqrt(sites.var + sites.tau)[None]
+    squares = (unit.T @ unit - jnp.eye(len(prior_var), dtype=unit.dtype)) ** 2
+    coupling = jnp.sqrt(jnp.maximum((squares @ (1 - sites.var / prior_var)).mean(), 1e-4))
+    rate = jnp.minimum(1 - _DAMPING + coupling / 2, 0.9)
+    return 1 + jnp.ceil(jnp.log(0.01 / coupling) / jnp.log(rate) - 1e-3).astype(jnp.int32)
+
+
 def _propagator(model: Model, schedule: Sites) -> Callable[[Array], tuple[Array, Array, Array]]:
     """The function from a block x to its site means a, W (x - A a) and cavity means r."""
-    mean, _ = source_moments(model.mixture)
+    mean, prior_var = source_moments(model.mixture)
     centre = model.offset + model.mixing @ mean
     final = last(schedule)
     total = schedule.var + schedule.tau
     filters = total[..., None] * (schedule.white_mixing.mT @ schedule.whitener)
     leaks = filters @ model.mixing * (1 - jnp.eye(len(mean), dtype=mean.dtype))[None]
     laws = jax.vmap(scalar.channel, (None, 0))(model.mixture, schedule.tau)
-    steps = jax.tree.map(lambda s: s[:-1], (filters, leaks, laws, schedule.keep, schedule.push))
+    needed = jnp.arange(_MOST_SWEEPS) < _count_sweeps(*jax.lax.stop_gradient((final, prior_var)))
+    steps = jax.tree.map(
+        lambda s: s[:-1], (needed, filters, leaks, laws, schedule.keep, schedule.push)
+    )
     slope = scalar.over_sources_and_time(lambda law, r: scalar.tilt(law, r).slope)
 
     def propagate(x: Float[Array, "m B"]) -> tuple[Array, Array, Array]:
         centred = x - centre[:, None]
 
         def sweep(site: Float[Array, "n B"], step: tuple) -> tuple[Array, None]:
-            matched, leak, law, keep, push = step
-            r = matched @ centred - leak @ site
-            moved = (1 - keep[:, None]) * r + push[:, None] * slope(law, r + mean[:, None])
-            return keep[:, None] * site + moved, None
+            needed, matched, leak, law, keep, push = step
+
+            def update() -> Float[Array, "n B"]:
+                r = matched @ centred - leak @ site
+                return r + keep * (site - r) + push[:, None] * slope(law, r + mean[:, None])
+
+            return jax.lax.cond(needed, update, lambda: site), None
 
         site, _ = jax.lax.scan(sweep, jnp.zeros((len(mean), x.shape[1]), x.dtype), steps)
         residual = final.whitener @ (centred - model.mixing @ site)
@@ -128,9 +145,9 @@ class Propagation:
 
     name = "ep"
 
-    def objective_error(self, model: Model) -> Float[Array, ""]:
-        """By how much a sample's log-likelihood may disagree with its gradient."""
-        return jnp.asarray(3e-4 * model.mixing.shape[1])
+    def objective_error(self, statistics: Statistics) -> Float[Array, ""]:
+        """By how many nats the log-likelihood may disagree with its gradient."""
+        return (0.2 + 5e-5 * statistics.count) * len(statistics.source_sum)
 
     def statistics(self, model: Model, samples: Samples | Stream) -> Statistics:
         schedule = site_schedule(model)
@@ -159,12 +176,6 @@ class Propagation:
         evidence = log_density + products[0, 0] * constant
         of_means = scalar.to_statistics(model, law, sites.whitener, evidence, moments, products)
         return _add_uncertainty(of_means, sites)
-
-    def cavities(self, model: Model, samples: Samples) -> tuple[Float[Array, "T n"], Array]:
-        """r and tau: each source as if seen alone, through noise of variance tau (n,)."""
-        schedule = site_schedule(model)
-        propagate = _propagator(model, schedule)
-        return map_blocks(lambda x: propagate(x)[2], samples, _width(model)), last(schedule).tau
 
     def marginals(
         self, model: Model, samples: Samples, reduce: Callable[..., Tree], *rest: Array
@@ -203,6 +214,13 @@ class Propagation:
         return self.marginals(model, samples, summarize)
 
 
+def cavities(model: Model, samples: Samples) -> tuple[Float[Array, "T n"], Array]:
+    """r and tau: each source as if seen alone, through noise of variance tau (n,)."""
+    schedule = site_schedule(model)
+    propagate = _propagator(model, schedule)
+    return map_blocks(lambda x: propagate(x)[2], samples, _width(model)), last(schedule).tau
+
+
 def posterior_correlation(model: Model) -> Float[Array, "n n"]:
     """The correlations between the sources' errors, which the samples share."""
     covariance = _site_covariance(last(site_schedule(model)))
@@ -220,19 +238,38 @@ def _site_covariance(sites: Sites) -> Float[Array, "n n"]:
 def _add_uncertainty(of_means: Statistics, sites: Sites) -> Statistics:
     """The statistics of the posterior, from those of its means."""
     model, count = of_means.model, of_means.count
-    mixture = model.mixture
+    mixture, total = model.mixture, sites.var + sites.tau
     pull = sites.whitener.T @ sites.white_mixing  # inv(C) A
-    mixing_score = of_means.mixing_score - count * pull * sites.var[None]
 
-    # Shifting or rescaling a source cannot change the likelihood. The approximate scores are made
-    # to say so exactly, or a fit would drift along those directions for ever.
+    def tau_score(noise_score: Float[Array, "m m"]) -> Float[Array, " n"]:
+        return of_means.variance_score.sum(1) - (model.mixing * (noise_score @ model.mixing)).sum(0)
+
+    # The sites match these samples only on average, so the evidence still has a slope in tau,
+    # and tau depends on A and R.
+    through_tau = pull * (tau_score(of_means.noise_score) * total**2)[None]
+    noise_score = of_means.noise_score + through_tau @ pull.T
+    mixing_score = of_means.mixing_score - 2 * through_tau
+    mixing_score += (2 * through_tau @ pull.T @ model.mixing - count * pull) * sites.var[None]
+
+    # Shifting or rescaling a source, or trading its variance for noise, cannot change the
+    # likelihood. The scores are made to say so exactly, or a fit would drift along those lines.
+    def allot(error: Float[Array, " n"], power: int) -> Float[Array, "n q"]:
+        """Among the Gaussians, by their information: where it moves the estimates least."""
+        information = (
+            mixture.weights * (total[:, None] / (mixture.variances + sites.tau[:, None])) ** power
+        )
+        return information * (error / information.sum(1))[:, None]
+
+    variance_score = of_means.variance_score - allot(tau_score(noise_score), 2)
     shift = of_means.offset_score @ model.mixing - of_means.mean_score.sum(1)
-    mean_score = of_means.mean_score + mixture.weights * shift[:, None]
-    stretch = (mixture.means * mean_score + 2 * mixture.variances * of_means.variance_score).sum(1)
+    mean_score = of_means.mean_score + allot(shift, 1)
+    stretch = (mixture.means * mean_score + 2 * mixture.variances * variance_score).sum(1)
     stretch -= (model.mixing * mixing_score).sum(0)
     return replace(
         of_means,
         source_outer=of_means.source_outer + count * _site_covariance(sites),
-        mixing_score=mixing_score + pull * (stretch * (sites.var + sites.tau))[None],
+        mixing_score=mixing_score + pull * (stretch * total)[None],
+        noise_score=noise_score,
         mean_score=mean_score,
+        variance_score=variance_score,
     )

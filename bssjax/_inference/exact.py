@@ -118,9 +118,9 @@ class Exact:
         labels = label_tables.enumerate_labels(model.mixture.weights, self.n_labels)
         return span, label_tables.tabulate(model, span, *labels)
 
-    def objective_error(self, model: Model) -> Float[Array, ""]:
-        """By how much a sample's log-likelihood may disagree with its gradient."""
-        return jnp.asarray(min(_LARGEST_ROUNDING, 2500 * np.finfo(model.mixing.dtype).eps))
+    def objective_error(self, statistics: Statistics) -> Float[Array, ""]:
+        """By how many nats the log-likelihood may disagree with its gradient."""
+        return statistics.count * min(_LARGEST_ROUNDING, 1e5 * jnp.finfo(statistics.count.dtype).eps)
 
     def statistics(
         self, model: Model, samples: Samples | Stream, hard: bool = False, point: bool = False

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from bssjax import _noise
 from bssjax._inference import labels as label_tables
@@ -14,6 +14,7 @@ from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples, map_blocks, over_time, sum_blocks
 from bssjax._model import Mixture, Model, source_moments
 from bssjax._sampling import sample_given_labels
+from bssjax._tracing import run_if
 
 
 def given_labels(
@@ -77,12 +78,18 @@ def classify_each(
 ) -> Int[Array, "T n"]:
     """Each source's most probable label given its estimate, with ties broken at random."""
 
-    def one_sample(r: Float[Array, " n"], lots: Float[Array, "n q"]) -> Int[Array, " n"]:
+    def most_probable(r: Float[Array, " n"]) -> Bool[Array, "n q"]:
         log_weight, _, _ = scalar.component_posteriors(mixture, var, r)
-        return jnp.where(log_weight == log_weight.max(1, keepdims=True), lots, -1).argmax(1)
+        return log_weight == log_weight.max(1, keepdims=True)
 
-    lots = jax.random.uniform(key, (len(estimates), *mixture.weights.shape), jnp.float32)
-    return jax.vmap(one_sample)(estimates, lots).astype(jnp.int32)
+    best = jax.vmap(most_probable)(estimates)
+    # Random numbers are dear, and ties are rare after the first iteration.
+    lots = run_if(
+        best.sum() > estimates.size,
+        lambda: jax.random.uniform(key, best.shape, jnp.float32),
+        jnp.zeros(best.shape, jnp.float32),
+    )
+    return jnp.where(best, lots, -1).argmax(2).astype(jnp.int32)
 
 
 def update_sources(

@@ -80,11 +80,11 @@ def relative_change(old: Model, new: Model) -> Float[Array, ""]:
 
 
 def begin(
-    algorithm: Algorithm,
     key: Key[Array, ""],
     model: Model,
     problem: Problem,
     monitor: Monitor | None,
+    algorithm: Algorithm,
 ) -> Progress:
     init_key, key = jax.random.split(key)
     return Progress(
@@ -99,13 +99,13 @@ def begin(
 
 
 def advance(
-    algorithm: Algorithm,
     progress: Progress,
     problem: Problem,
     monitor: Monitor | None,
     tol: Float[Array, ""],
-    length: int,
     until: Int[Array, ""] | int,
+    algorithm: Algorithm,
+    length: int,
 ) -> tuple[Progress, History]:
     """Up to `length` more iterations, and no more than `until` in all."""
 

@@ -34,6 +34,12 @@ def normalize(model: Model, learn: tuple[str, ...], prior: Prior) -> Model:
     return rescale(model, shift, jnp.sqrt(var) if free_scale else jnp.ones_like(var))
 
 
+def count_samples(problem: Problem) -> Float[Array, ""]:
+    samples = rows(problem)
+    count = len(samples.x) if samples.weights is None else samples.weights.sum()
+    return jnp.asarray(count, samples.x.dtype)
+
+
 def equations(
     algorithm: Stationary, solution: Model, problem: Problem
 ) -> tuple[Callable[..., Vector], Callable[..., Model], Vector]:
@@ -44,10 +50,7 @@ def equations(
     the equations regular and changes no solution.
     """
     learn = algorithm.learn
-    samples = rows(problem)
-    count = jnp.asarray(
-        len(samples.x) if samples.weights is None else samples.weights.sum(), samples.x.dtype
-    )
+    count = count_samples(problem)
     frame = frames.find_frame(solution, problem.prior, count, learn)
     nowhere, unravel = ravel_pytree(frames.origin(solution))
     free_mean, free_scale = free_directions(learn, problem.prior)
@@ -71,6 +74,13 @@ def equations(
         return transpose(ascent)[0]
 
     return gradient, locate, nowhere
+
+
+def curvature(
+    gradient: Callable[..., Vector], nowhere: Vector, fixed: Model, problem: Problem
+) -> Callable[[Vector], Vector]:
+    """The product of minus the Hessian with a step."""
+    return lambda step: -jax.jvp(lambda at: gradient(at, fixed, problem), (nowhere,), (step,))[1]
 
 
 def form_matrix(product: Callable[[Vector], Vector], like: Vector) -> Float[Array, "P P"]:
@@ -99,15 +109,11 @@ def _fixed_point_jvp(algorithm: Stationary, primals: tuple, tangents: tuple) -> 
         functools.partial(gradient, nowhere), (start, problem), (start_tangent, problem_tangent)
     )
 
-    def curvature(step: Vector) -> Vector:
-        return -jax.jvp(lambda step: gradient(step, start, problem), (nowhere,), (step,))[1]
-
+    product = curvature(gradient, nowhere, start, problem)
     if len(nowhere) <= _MOST_DENSE:
-        step = pseudo_inverse(form_matrix(curvature, nowhere)) @ push
+        step = pseudo_inverse(form_matrix(product, nowhere)) @ push
     else:
         tol = float(jnp.finfo(push.dtype).eps) ** 0.6
-        step, _ = gmres(
-            curvature, push, tol=tol, restart=200, maxiter=5, solve_method="incremental"
-        )
+        step, _ = gmres(product, push, tol=tol, restart=200, maxiter=5, solve_method="incremental")
     _, tangent = jax.jvp(locate, (nowhere, start), (step, start_tangent))
     return solution, tangent

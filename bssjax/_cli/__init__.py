@@ -1,0 +1,19 @@
+"""The `bssjax` command."""
+
+import argparse
+from collections.abc import Sequence
+
+from bssjax import __version__
+from bssjax._cli import demo
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="bssjax", description="Bayesian blind source separation of noisy mixtures."
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("demo", help="run the paper's example, and compare with its figures")
+    parser.parse_args(argv)
+    demo.run()
+    return 0

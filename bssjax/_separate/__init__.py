@@ -1,0 +1,1 @@
+"""The front door: checks input, chooses, and runs the core from the host."""

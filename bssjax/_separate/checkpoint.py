@@ -1,0 +1,53 @@
+"""Checkpoints. `separate` is a fixed sequence of runs, so resuming replays it from a journal."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from bssjax import _storage
+from bssjax._loop.driver import History, Progress
+from bssjax._separate.units import Units
+
+
+class Journal:
+    """The state of every run so far. On disk it is also a saved model: the latest one."""
+
+    def __init__(self, path: _storage.PathLike | None, fingerprint: str, units: Units) -> None:
+        self._path, self._units = path, units
+        self._arrays: dict[str, Any] = {"fingerprint": fingerprint}
+        self._run = 0
+        if path is None:
+            return
+        if Path(path).exists():
+            self._arrays = _storage.read_archive(path)
+        elif not Path(path).parent.is_dir():
+            raise FileNotFoundError(f"the folder of the checkpoint {path} does not exist")
+        if str(self._arrays.get("fingerprint")) != fingerprint:
+            raise ValueError(
+                f"{path} is not a checkpoint of these data and arguments under this version of "
+                "bssjax: name another file, or delete it (bssjax.io.load still opens its model)"
+            )
+
+    def resume(self, fresh: Progress) -> tuple[Progress, History | None]:
+        """Begin the next run: where the journal left it, or else at `fresh`."""
+        self._run += 1
+        if f"run{self._run}.0" not in self._arrays:
+            return fresh, None
+        history = History(fresh.objective, fresh.objective, **vars(fresh.model))
+        layout = jax.tree.structure((fresh, history))
+        leaves = [self._arrays[f"run{self._run}.{index}"] for index in range(layout.num_leaves)]
+        return layout.unflatten(leaves)
+
+    def record(self, progress: Progress, history: History, equal_noise: bool) -> None:
+        if self._path is None:
+            return
+        for index, leaf in enumerate(jax.tree.leaves((progress, history))):
+            self._arrays[f"run{self._run}.{index}"] = np.asarray(leaf)
+        equal_noise = equal_noise and self._units.may_be_equal
+        self._arrays |= _storage.model_arrays(
+            self._units.model_outward(progress.model, equal_noise)
+        )
+        self._arrays.pop("bssjax_format", None)
+        _storage.write_archive(self._path, self._arrays)

@@ -1,0 +1,99 @@
+"""The posterior of a fitted model on a recording of any length, in any units, with gaps."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from bssjax._checks import working_dtype
+from bssjax._inference.engines import choose_engine, count_labels
+from bssjax._inference.exact import Exact
+from bssjax._inference.queries import describe
+from bssjax._inference.samples import Samples
+from bssjax._model import Model, source_moments
+from bssjax._separate import screening
+from bssjax._separate.data import round_up
+from bssjax._separate.programs import SMALL_RECORDING, call
+from bssjax._separate.search import pad
+
+# Beyond this many noise widths a value is an outlier whose square would overflow float32.
+_FURTHEST = 1e12
+
+
+def fill(out: np.ndarray, field: str, model: Model, x: screening.Raw, expectation: str) -> None:
+    """Write the posterior's "mean", "var" or "labels" for x into `out` (T, n)."""
+    dtype = working_dtype(x)
+    informative = model.mixing.any(1)
+    for part in screening.chunks(x):
+        chunk, target = x[part], out[part]
+        for present, rows in _patterns(np.isnan(chunk), informative):
+            target[rows] = _describe(field, model, present, chunk[rows], expectation, dtype)
+
+
+def _patterns(
+    missing: Bool[np.ndarray, "T m"], informative: Bool[np.ndarray, " m"]
+) -> Iterator[tuple[Bool[np.ndarray, " m"], slice | np.ndarray]]:
+    """Each set of channels that are present together, with the rows that have just those."""
+    if not missing.any():
+        yield informative, slice(None)
+        return
+    patterns, inverse = np.unique(~missing & informative, axis=0, return_inverse=True)
+    order = np.argsort(inverse.ravel(), kind="stable")
+    yield from zip(patterns, np.split(order, np.cumsum(np.bincount(inverse.ravel()))), strict=False)
+
+
+def _reduce(model: Model, present: np.ndarray) -> tuple[Float[np.ndarray, "r n"], np.ndarray]:
+    """The mixing matrix in r = min(m, n) coordinates of unit noise, and the map to them from the
+    channels present. Done here in float64, it leaves the core one shape for every pattern."""
+    if model.noise_var.ndim == 2:
+        whitener = np.linalg.inv(np.linalg.cholesky(model.noise_var[present][:, present]))
+    else:
+        whitener = np.diag(np.broadcast_to(model.noise_var, present.shape)[present] ** -0.5)
+    basis, mixing = np.linalg.qr(whitener @ model.mixing[present])
+    room = (0, min(model.mixing.shape) - len(mixing)), (0, 0)
+    mixing = np.pad(mixing, room)
+    # A source that no channel hears keeps its prior; the core needs a column that is not 0.
+    unheard = ~mixing.any(0)
+    mixing[-1, unheard] = 1e-6 / np.sqrt(source_moments(model.mixture)[1][unheard])
+    return mixing, np.pad(basis.T @ whitener, room)
+
+
+def _describe(
+    field: str,
+    model: Model,
+    present: np.ndarray,
+    rows: np.ndarray,
+    expectation: str,
+    dtype: np.dtype,
+) -> np.ndarray:
+    mixing, projection = _reduce(model, present)
+    centred = (rows if present.all() else rows[:, present]) - model.offset[present]
+    y = np.clip(centred @ projection.T, -_FURTHEST, _FURTHEST).astype(dtype)
+
+    n_labels = count_labels(model.mixture)
+    n_heard = int(present.sum()) if (present != model.mixing.any(1)).any() else len(model.mixing)
+    engine = choose_engine(expectation, n_labels, (n_heard, mixing.shape[1]))
+    mixture = model.mixture
+    if isinstance(engine, Exact):
+        engine = Exact(round_up(n_labels, 64))
+    if field != "labels":  # padding would renumber them
+        mixture = pad(mixture, round_up(mixture.weights.shape[1], 4))
+    core = Model(mixing, mixture, np.ones(()), np.zeros(len(mixing)))
+    core = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), core)
+
+    # Three sizes of call, so that few programs are compiled.
+    size = 64 if len(y) <= 64 else 2**13 if len(y) < 2**16 else 2**16
+    padded = np.pad(y, ((0, -len(y) % size), (0, 0)))
+    pieces = [
+        call(
+            y.size <= SMALL_RECORDING,
+            describe,
+            core,
+            Samples(piece),
+            engine=engine,
+            wanted=(field,),
+        )[field]
+        for piece in padded.reshape(-1, size, y.shape[1])
+    ]
+    return np.concatenate(pieces)[: len(y)]

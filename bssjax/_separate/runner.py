@@ -1,0 +1,135 @@
+"""Runs of the quasi-Newton loop, a chunk of iterations at a time, with progress and checkpoints."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from bssjax._algorithms.base import Problem
+from bssjax._algorithms.quasi_newton import QuasiNewton
+from bssjax._inference.engines import choose_engine, count_labels
+from bssjax._inference.samples import Samples, Stream
+from bssjax._loop.driver import History, Progress, Status, advance, begin
+from bssjax._model import PARAMETERS, Model, Prior
+from bssjax._priors import GuardedPrior
+from bssjax._separate.checkpoint import Journal
+from bssjax._separate.data import Prepared, round_up
+from bssjax._separate.programs import call
+
+_CHUNK = 16
+# A chunk holds fewer iterations when each reads more than a sixteenth of this many numbers.
+_CHUNK_NUMBERS = 2**25
+# Up to here one program serves every choice of mixture sizes, and beats propagation.
+_FEW_LABELS = 64
+
+
+@dataclass(frozen=True)
+class Climb:
+    """Where a run ended, on `count` samples and in the units of the fit."""
+
+    progress: Progress
+    history: History
+    count: int
+    equal_noise: bool
+    expectation: str
+
+    @property
+    def model(self) -> Model:
+        return self.progress.model
+
+    @property
+    def objective(self) -> float:
+        return float(self.progress.objective)
+
+
+@dataclass
+class Runner:
+    data: Prepared
+    expectation: str
+    max_iter: int
+    journal: Journal
+    report: Callable[[int, float], None]
+    learn: tuple[str, ...] = PARAMETERS
+    prior: Prior = Prior()  # noqa: RUF009 (it is frozen)
+
+    def climb(
+        self,
+        start: Model | Climb,
+        count: int | None,
+        errors: float,
+        equal_noise: bool,
+        max_iter: int | None = None,
+    ) -> Climb:
+        """Fit the first `count` samples (None: all), to within `errors` standard errors.
+
+        Starting from a `Climb` keeps the curvature that it has learnt.
+        """
+        model = start.model if isinstance(start, Climb) else start
+        model = jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), model)
+        samples = self.data.everything() if count is None else self.data.head(count)
+        count = count or self.data.total
+        algorithm, problem = self._pose(model, samples, count, equal_noise)
+        progress = call(
+            True, begin, np.zeros(2, np.uint32), model, problem, None, algorithm=algorithm
+        )
+        if isinstance(start, Climb):
+            state = progress.state._replace(memory=start.progress.state.memory)
+            progress = progress._replace(state=state)
+
+        tol = np.asarray(errors / math.sqrt(count), self.data.dtype)
+        budget = min(max_iter or self.max_iter, self.max_iter)
+        stride = int(np.clip(_CHUNK_NUMBERS // (count * len(model.mixing)), 1, _CHUNK))
+        progress, history = self.journal.resume(progress)
+        while progress.status == Status.MAX_ITER and progress.n_iter < budget:
+            done = int(progress.n_iter)
+            until = np.int32(min(done + stride, budget))
+            progress, rows = call(
+                self.data.small,
+                advance,
+                progress,
+                problem,
+                None,
+                tol,
+                until,
+                algorithm=algorithm,
+                length=_CHUNK,
+            )
+            history = _extend(history, rows, int(progress.n_iter) - done)
+            self.journal.record(progress, history, equal_noise)
+            self.report(int(progress.n_iter) - done, float(progress.objective) / count)
+        assert history is not None
+        return Climb(progress, history, count, equal_noise, algorithm.expectation)
+
+    def _pose(
+        self, model: Model, samples: Samples | Stream, count: int, equal_noise: bool
+    ) -> tuple[QuasiNewton, Problem]:
+        n_sensors, n_sources = model.mixing.shape
+        n_labels = model.mixture.weights.shape[1] ** n_sources
+        expectation = self.expectation
+        if "means" not in self.learn:
+            n_labels = count_labels(model.mixture)
+        elif n_labels > _FEW_LABELS and expectation == "auto" and n_sources <= n_sensors:
+            expectation = "ep"
+        elif n_labels > _FEW_LABELS:
+            n_labels = round_up(count_labels(model.mixture), _FEW_LABELS)
+        expectation = choose_engine(expectation, n_labels, model.mixing.shape).name
+        prior: Any = GuardedPrior(
+            **vars(self.prior),
+            pseudo_count=0.5 * ("means" in self.learn),
+            noise_floor=self.data.units.noise_floor,
+            floor_count=count * ("noise" in self.learn),
+        )
+        prior = jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), prior)
+        prior = prior.replace(equal_noise=np.bool_(equal_noise))
+        problem = Problem(samples, prior, 0 if expectation == "ep" else n_labels)
+        return QuasiNewton(self.learn, expectation), problem
+
+
+def _extend(history: History | None, rows: History, count: int) -> History:
+    rows = jax.tree.map(lambda leaf: leaf[:count], rows)
+    return (
+        rows if history is None else jax.tree.map(lambda *two: np.concatenate(two), history, rows)
+    )

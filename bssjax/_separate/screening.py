@@ -1,0 +1,135 @@
+"""A first look at a recording: is it usable, and which channels and samples are not."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+
+MOST_CHANNELS = 512
+_CHUNK_NUMBERS = 2**20
+
+Raw = Shaped[np.ndarray, "T m"]
+
+
+class SeparationWarning(UserWarning):
+    """`separate` gave a result, but there is something to know about it."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line of the call stack that is outside this package."""
+    package, frame, level = str(Path(__file__).parents[1] / "_"), sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SeparationWarning, stacklevel=level)
+
+
+def as_recording(x: Any) -> tuple[Raw, list[str]]:
+    """x as a real (T, m) array, not copied if it is one, and a name for each channel."""
+    columns = getattr(x, "columns", None)
+    if hasattr(x, "toarray"):
+        raise TypeError("x is a sparse matrix: pass x.toarray()")
+    if np.ma.isMaskedArray(x) and x.dtype.kind in "biuf":
+        x = x.astype(np.result_type(x.dtype, np.float32)).filled(np.nan)
+    try:
+        array = x if isinstance(x, np.memmap) else np.asarray(x)
+    except ValueError as error:
+        raise ValueError("the rows of x differ in length") from error
+    if array.dtype.kind == "O":
+        array = _from_objects(x, array)
+    if array.dtype.kind == "c":
+        raise TypeError(
+            "x is complex, and the model is real: if the mixing matrix is real, stack the real "
+            "and imaginary parts as samples"
+        )
+    if array.dtype.kind not in "biuf":
+        what = "text" if array.dtype.kind in "SUT" else f"{array.dtype} values"
+        raise TypeError(f"x holds {what}, not numbers (bssjax.io.read reads files)")
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2:
+        raise ValueError(f"x must be (samples, channels), not {array.shape}")
+    if array.size == 0:
+        raise ValueError(f"x is empty: its shape is {array.shape}")
+    labels = range(array.shape[1]) if columns is None else columns
+    return array, [repr(label) if isinstance(label, str) else str(label) for label in labels]
+
+
+def _from_objects(x: Any, array: np.ndarray) -> np.ndarray:
+    if hasattr(x, "isna"):
+        array = np.where(np.asarray(x.isna()), np.nan, array)
+    try:
+        return array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"x holds text or other values that are not numbers: {error}") from None
+
+
+def check_size(shape: tuple[int, ...]) -> None:
+    n_samples, n_channels = shape
+    if n_samples <= n_channels:
+        raise ValueError(
+            f"x has too few samples: {n_samples} sample(s) of {n_channels} channel(s). Samples go "
+            "in rows; if yours are in columns, transpose it (x.T)"
+        )
+    if n_channels > MOST_CHANNELS:
+        raise ValueError(f"x has {n_channels} channels, and the limit is {MOST_CHANNELS}")
+
+
+def chunk_rows(n_channels: int) -> int:
+    return 2 ** int(np.log2(_CHUNK_NUMBERS / n_channels))
+
+
+def chunks(x: Raw) -> Iterator[slice]:
+    size = chunk_rows(x.shape[1])
+    return (slice(start, start + size) for start in range(0, len(x), size))
+
+
+def channel_ranges(x: Raw) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
+    """Each channel's least and greatest value, NaN if it has none. Infinity is an error."""
+    least = most = np.full(x.shape[1], np.nan)
+    for rows in chunks(x):
+        block = np.ascontiguousarray(x[rows].T)
+        least = np.fmin(least, np.fmin.reduce(block, 1))
+        most = np.fmax(most, np.fmax.reduce(block, 1))
+        if np.isinf([least, most]).any():
+            row, column = np.argwhere(np.isinf(block.T))[0]
+            raise ValueError(
+                f"x[{rows.start + row}, {column}] is infinite: use NaN for a missing value"
+            )
+    return least, most
+
+
+def live_channels(least: np.ndarray, most: np.ndarray, names: list[str]) -> Bool[np.ndarray, " m"]:
+    empty = np.isnan(least)
+    flat = most - least <= 8 * np.spacing(abs(most))
+    if (empty | flat).all():
+        raise ValueError("every channel of x is flat or all NaN: there is nothing to separate")
+    for index in np.flatnonzero(empty | flat):
+        warn(
+            f"channel {names[index]} is {'all NaN' if empty[index] else 'flat'}, and was set aside"
+        )
+    return ~(empty | flat)
+
+
+def subsample(x: Raw, size: int, rng: np.random.Generator) -> Raw:
+    """At most `size` rows from all over the recording, in random order."""
+    if len(x) > size:
+        edges = np.linspace(0, len(x), size + 1).astype(np.int64)
+        x = x[rng.integers(edges[:-1], edges[1:])]
+    return np.take(x, rng.permutation(len(x)), axis=0)
+
+
+def outlier_limits(rows: Float[np.ndarray, "S m"]) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds at 20 times the size that more than a handful of samples reach.
+
+    One such value would take a source to itself. The tails of real sources stay well inside.
+    """
+    channels = np.ascontiguousarray(rows.T)
+    centre = np.median(channels, 1)
+    handful = min(max(20, len(rows) // 500), len(rows) // 20)
+    size = np.partition(abs(channels - centre[:, None]), -handful - 1)[:, -handful - 1]
+    reach = np.where(size > 0, 20 * size, np.inf)
+    return centre - reach, centre + reach

@@ -1,0 +1,235 @@
+"""The blind search on the pilot samples: starts, the form of the noise, the mixtures' sizes."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from bssjax._inference.ep import cavities
+from bssjax._inference.samples import Samples
+from bssjax._model import Mixture, Model, source_moments
+from bssjax._separate.data import round_up
+from bssjax._separate.runner import Climb, Runner
+from bssjax._start.initialize import rough_separation, start_from_directions
+from bssjax._start.mixtures import fit_mixtures, standard_normal
+from bssjax._separate.programs import call
+
+# How near to its optimum a run goes, in standard errors: for comparing starts, and for choices.
+ROUGHLY, CLOSELY = 2.0, 0.7
+# A noisy recording needs the first of these starts, a clean one the second.
+_NOISE_SHARES = (0.3, 0.003)
+_RANDOM_STARTS = 12
+_FEW_GAUSSIANS = 4
+
+
+def pad(mixture: Mixture, n_gaussians: int) -> Mixture:
+    """The same mixture in that many columns, with any padding last."""
+    order = np.argsort(mixture.weights == 0, 1, kind="stable")[:, :n_gaussians]
+    room = (0, 0), (0, n_gaussians - order.shape[1])
+    weights, means, variances = (
+        np.pad(np.take_along_axis(field, order, 1), room) for field in vars(mixture).values()
+    )
+    return Mixture(weights, np.where(weights > 0, means, 0), np.where(weights > 0, variances, 1))
+
+
+def sizes(mixture: Mixture) -> np.ndarray:
+    return (mixture.weights > 0).sum(-1)
+
+
+def _gaussian_cost(count: int) -> float:
+    """Hannan and Quinn's penalty for three parameters. BIC's leaves the edges of a density too
+    blunt, and they are what fixes A."""
+    return 3 * math.log(math.log(max(count, 16)))
+
+
+def _score(climb: Climb) -> float:
+    return climb.objective - _gaussian_cost(climb.count) * sizes(climb.model.mixture).sum()
+
+
+def evidence(climb: Climb) -> float:
+    """The objective, less BIC's penalty for every free parameter."""
+    n_sensors, n_sources = climb.model.mixing.shape
+    n_parameters = n_sensors * (n_sources + 1) + 3 * (sizes(climb.model.mixture) - 1).sum()
+    n_parameters += 1 if climb.equal_noise else n_sensors
+    return float(climb.objective - n_parameters * math.log(climb.count) / 2)
+
+
+@dataclass
+class Search:
+    """`noise_var` is the user's, in the units of the fit, or None to learn it."""
+
+    runner: Runner
+    seed: int
+    noise_var: np.ndarray | None
+
+    def run(self, n_sources: int) -> Climb:
+        data = self.runner.data
+        if n_sources > len(data.units.reduce):
+            best = self.best_of(list(self.random_starts(n_sources)))
+            return self.free_noise(self._split_mixtures(best))
+        best = self._refit_mixtures(self.best_of(list(self._ica_starts(n_sources))))
+        freed = self.free_noise(best)
+        return best if freed is best else self._refit_mixtures(freed)
+
+    def best_of(self, starts: list[Model], equal_noise: bool = True) -> Climb:
+        """Run each start briefly on a subsample, the better ones for longer, and the best on."""
+        pilot = self.runner.data.pilot_count
+        count = max(4096, 200 * starts[0].mixing.shape[1])
+        count = pilot if pilot < 1.5 * count else count
+        climbs: list[Any] = starts
+        for survivors in (3, 1) if len(starts) > 3 else (1,) * (len(starts) > 1):
+            climbs = [self.runner.climb(one, count, ROUGHLY, equal_noise, 40) for one in climbs]
+            climbs = sorted(climbs, key=_score, reverse=True)[:survivors]
+        return self._climb(climbs[0], equal_noise)
+
+    def _climb(self, start: Model | Climb, equal_noise: bool) -> Climb:
+        return self.runner.climb(start, self.runner.data.pilot_count, CLOSELY, equal_noise, 100)
+
+    def _white_pilot(self, n_sources: int) -> tuple[Any, Any, Float[np.ndarray, " r"]]:
+        """Pilot rows scaled so that the noise is about equal, their weights, and that scale."""
+        data = self.runner.data
+        pattern = data.units.noise_pattern if self.noise_var is None else self.noise_var
+        scale = np.sqrt(np.diag(pattern) if pattern.ndim == 2 else pattern).astype(data.dtype)
+        rows, weights = data.pilot(round_up(256 * n_sources, 2**13))
+        return rows / scale, weights, scale
+
+    def _call(self, function: Any, *arrays: Any, **static: Any) -> Any:
+        return call(self.runner.data.small, function, *arrays, **static)
+
+    def _key(self, index: int) -> Any:
+        return np.random.SeedSequence([self.seed, index]).generate_state(2)
+
+    def _unscaled(self, white: Model, scale: Float[np.ndarray, " r"]) -> Model:
+        noise_var = self.noise_var
+        if noise_var is None:
+            floor = (self.runner.data.units.noise_floor / scale**2).max()
+            noise_var = max(white.noise_var, floor) * scale**2
+        return Model(white.mixing * scale[:, None], white.mixture, noise_var, white.offset * scale)
+
+    def _ica_starts(self, n_sources: int) -> Iterator[Model]:
+        rows, weights, scale = self._white_pilot(n_sources)
+        for index, share in enumerate(_NOISE_SHARES):
+            rough = self._call(
+                rough_separation, self._key(index), rows, weights, share, n_sources=n_sources
+            )
+            tau = rough.tau if self.noise_var is None else rough.tau / rough.noise_var
+            normal = standard_normal(n_sources, _FEW_GAUSSIANS, rows.dtype)
+            mixture, _ = self._choose_mixtures(rough.sources, weights, tau, normal, _FEW_GAUSSIANS)
+            yield self._unscaled(Model(rough.mixing, mixture, rough.noise_var, rough.offset), scale)
+
+    def random_starts(self, n_sources: int) -> Iterator[Model]:
+        rows, weights, scale = self._white_pilot(n_sources)
+        room = max(
+            q for q, most in ((2, math.inf), (3, 7), (_FEW_GAUSSIANS, 4)) if n_sources <= most
+        )
+        for index in range(_RANDOM_STARTS):
+            white = self._call(
+                start_from_directions,
+                self._key(index),
+                rows,
+                weights,
+                n_sources=n_sources,
+                n_gaussians=2,
+            )
+            yield self._unscaled(white.replace(mixture=pad(white.mixture, room)), scale)
+
+    def free_noise(self, tied: Climb) -> Climb:
+        """Give each channel its own noise, unless the evidence prefers equal noise."""
+        if self.noise_var is not None or not tied.equal_noise or len(tied.model.mixing) == 1:
+            return tied
+        free = self._climb(tied.model, equal_noise=False)
+        if self.runner.data.units.may_be_equal and evidence(tied) >= evidence(free):
+            return tied
+        return free
+
+    def alone(self, model: Model) -> tuple[np.ndarray, Any, np.ndarray]:
+        """Each source on the pilot as if seen alone: values (S, n), weights, and their noise."""
+        rows, weights = self.runner.data.pilot()
+        model = model.replace(mixture=pad(model.mixture, _most_gaussians(model.mixing.shape[1])))
+        r, tau = self._call(cavities, model, Samples(rows))
+        return r, weights, tau
+
+    def _refit_mixtures(self, best: Climb) -> Climb:
+        """Fit each source's mixture afresh, in every size, and go on while that helps."""
+        n_sources = best.model.mixing.shape[1]
+        for _ in range(3):
+            mixture, changed = self._choose_mixtures(
+                *self.alone(best.model), best.model.mixture, _most_gaussians(n_sources)
+            )
+            if not changed:
+                break
+            trial = self._climb(best.model.replace(mixture=mixture), best.equal_noise)
+            if not _score(trial) > _score(best):
+                break
+            best = trial
+        return best
+
+    def _choose_mixtures(
+        self, r: Any, weights: Any, tau: Any, current: Mixture, most: int
+    ) -> tuple[Mixture, bool]:
+        """For each source the best of its current mixture and of new ones with 2 to `most` Gaussians."""
+        room = _most_gaussians(len(tau))
+        tried = tuple(size for size in (2, 3, 4, 6, 8) if size <= room)
+        current = pad(current, room)
+        found, gains, current_gain = self._call(fit_mixtures, r, weights, tau, current, sizes=tried)
+        cost = _gaussian_cost(int(weights.sum()))
+        scores = np.where(sizes(found) <= most, np.nan_to_num(gains) - cost * sizes(found), -np.inf)
+        best = np.arange(len(scores)), scores.argmax(1)
+        # A small gain is not worth another run.
+        better = (scores[best] > current_gain - cost * sizes(current) + 2) | (sizes(current) < 2)
+        mixture = jax.tree.map(
+            lambda new, old: np.where(better[:, None], new[best], old), found, current
+        )
+        room = _FEW_GAUSSIANS if sizes(mixture).max() <= _FEW_GAUSSIANS else room
+        return pad(mixture, room), bool(better.any())
+
+    def _split_mixtures(self, best: Climb) -> Climb:
+        """With more sources than sensors none can be seen alone, so Gaussians are split instead."""
+        for new in range(2, best.model.mixture.weights.shape[1]):
+            weights, means, variances = (
+                np.array(field) for field in vars(best.model.mixture).values()
+            )
+            widest = np.arange(len(weights)), (weights * np.sqrt(variances)).argmax(1)
+            weights[widest] /= 2
+            weights[:, new], variances[:, new] = weights[widest], 1.4 * variances[widest]
+            means[:, new] = means[widest] + 0.3 * np.sqrt(variances[widest])
+            means[widest] -= 0.3 * np.sqrt(variances[widest])
+            variances[widest] *= 0.4
+            split = best.model.replace(mixture=Mixture(weights, means, variances))
+            trial = self._climb(split, best.equal_noise)
+            if not _score(trial) > _score(best):
+                break
+            best = trial
+        return best
+
+
+def _most_gaussians(n_sources: int) -> int:
+    """Every source pays for the largest mixture, so many sources get fewer Gaussians."""
+    return 8 if n_sources <= 16 else _FEW_GAUSSIANS
+
+
+def near_gaussian(model: Model, count: int) -> np.ndarray:
+    """Which sources `count` samples cannot tell from Gaussian, given the noise on each.
+
+    A source's gain is the divergence of its blurred mixture from a Gaussian, times the count. Fitted
+    to Gaussian data, it still gains about a nat for each parameter that it can bend.
+    """
+    n_sensors, n_sources = model.mixing.shape
+    mean, var = source_moments(model.mixture)
+    noise = model.noise_var if model.noise_var.ndim == 2 else np.diag(model.noise_var)
+    white = np.linalg.solve(np.linalg.cholesky(noise.astype(float)), model.mixing)
+    tau = 1 / (white**2).sum(0)
+    scale = np.sqrt(var + tau)[:, None, None]
+    centres = (model.mixture.means - mean[:, None])[..., None] / scale
+    widths = np.sqrt(model.mixture.variances + tau[:, None])[..., None] / scale
+    nodes, mass = np.polynomial.hermite_e.hermegauss(40)
+    points = (centres + widths * nodes).reshape(n_sources, 1, -1)
+    weights = model.mixture.weights[..., None]
+    density = (weights / widths * np.exp(-(((points - centres) / widths) ** 2) / 2)).sum(1)
+    chances = (weights * mass / mass.sum()).reshape(n_sources, -1)
+    divergence = (chances * np.log(density + 1e-300)).sum(1) + 0.5
+    return count * divergence < 1.5 * math.log(count) + min(n_sensors, n_sources)
