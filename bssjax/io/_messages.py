@@ -20,6 +20,11 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def percent(share: float) -> str:
+    """With more digits for a small share, since a faint source may be the one that is wanted."""
+    return f"{share:.1%}" if share >= 0.01 else f"{100 * share:.2g}%"
+
+
 def listing(items: Iterable[object], limit: int = 12) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - limit:,} more" if len(words) > limit else ""
@@ -35,8 +40,9 @@ def require(package: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(package)
     except ImportError as error:
+        project = "scikit-learn" if package == "sklearn" else package
         raise ImportError(
-            f"{purpose} needs {package}. Install it with: pip install {package}", name=package
+            f"{purpose} needs {project}. Install it with: pip install {project}", name=package
         ) from error
 
 

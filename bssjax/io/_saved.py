@@ -1,0 +1,124 @@
+"""Saving and loading a model or a result."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bssjax._checks import check_choice, check_model
+from bssjax._loop.driver import History
+from bssjax._model import Model
+from bssjax._separate.result import Separation
+from bssjax._storage import PathLike, model_arrays, model_from, read_archive, write_archive
+from bssjax.io._write import check_free
+
+Arrays = Mapping[str, np.ndarray]
+
+_FLOAT64 = np.dtype(np.float64)
+# A result's attribute, and the field of the posterior that it holds.
+_PER_SAMPLE = {"sources": "mean", "source_var": "var", "labels": "labels"}
+
+
+def save(
+    path: PathLike, model_or_separation: Model | Separation, *, overwrite: bool = False
+) -> None:
+    """Save a `Model` or a `Separation` to one file, a NumPy .npz archive whatever its name.
+
+    The file appears whole or not at all. A `Separation` is saved with its per-sample arrays
+    (T, n), which are computed now if they have not been, but without its recording.
+    """
+    path, value = Path(path).expanduser(), model_or_separation
+    if not isinstance(value, Model | Separation):
+        hint = ": save its .model" if hasattr(value, "model") else ""
+        raise TypeError(f"save takes a Model or a Separation, not {type(value).__name__}{hint}")
+    check_free([path], overwrite)
+    model = value if isinstance(value, Model) else value.model
+    check_model(model, _FLOAT64)
+    arrays: dict[str, Any] = model_arrays(model)
+    if isinstance(value, Separation):
+        arrays |= _result_arrays(value)
+    write_archive(path, arrays)
+
+
+def load(path: PathLike) -> Model | Separation:
+    """What `save` saved, with NumPy arrays. A checkpoint of `separate` gives its latest `Model`.
+
+    Raises:
+        ValueError: The file is damaged, not from bssjax, or in a newer format.
+    """
+    return unpack(path, read_archive(Path(path).expanduser()))
+
+
+def unpack(path: PathLike, arrays: Arrays) -> Model | Separation:
+    try:
+        model = model_from(arrays)
+        check_model(model, _FLOAT64)
+        return _result_from(arrays, model) if _has(arrays, "result") else model
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error.args[0]}") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def _result_arrays(result: Separation) -> dict[str, Any]:
+    arrays: dict[str, Any] = {
+        "result.converged": bool(result.converged),
+        "result.expectation": result.expectation,
+        "result.requested_expectation": result._requested,
+    }
+    if (history := result.history) is not None:
+        arrays |= model_arrays(history, "history")
+        arrays |= {"history.objective": history.objective, "history.step_size": history.step_size}
+    if result.evidence is not None:
+        arrays["evidence.n_sources"] = np.array(list(result.evidence), np.int64)
+        arrays["evidence.nats"] = np.array(list(result.evidence.values()), float)
+    if result._x is not None or result._arrays:
+        arrays |= {f"samples.{name}": getattr(result, name) for name in _PER_SAMPLE}
+    return arrays
+
+
+def _result_from(arrays: Arrays, model: Model) -> Separation:
+    engine, requested = (
+        str(_take(arrays, f"result.{name}", (), "U"))
+        for name in ("expectation", "requested_expectation")
+    )
+    for name in (engine, requested):
+        check_choice("expectation", name, ("auto", "exact", "ep"))
+    evidence, samples = None, {}
+    if _has(arrays, "evidence"):
+        shape = (arrays["evidence.nats"].size,)
+        tried = _take(arrays, "evidence.n_sources", shape, "i").tolist()
+        evidence = dict(zip(tried, _take(arrays, "evidence.nats", shape).tolist(), strict=True))
+    if _has(arrays, "samples"):
+        size = len(arrays["samples.sources"]), model.mixing.shape[1]
+        samples = {
+            field: _take(arrays, f"samples.{name}", size, "i" if name == "labels" else "f")
+            for name, field in _PER_SAMPLE.items()
+        }
+    history = _history_from(arrays, model) if _has(arrays, "history") else None
+    converged = bool(_take(arrays, "result.converged", (), "b"))
+    return Separation(
+        model, history, converged, engine, evidence, _requested=requested, _arrays=samples
+    )
+
+
+def _history_from(arrays: Arrays, model: Model) -> History:
+    n_iter = arrays["history.objective"].size
+    for name, field in model_arrays(model, "history").items():
+        _take(arrays, name, (n_iter, *field.shape), "fi")
+    curves = (_take(arrays, f"history.{name}", (n_iter,)) for name in ("objective", "step_size"))
+    return History(*curves, **vars(model_from(arrays, "history")))
+
+
+def _has(arrays: Arrays, group: str) -> bool:
+    return any(name.startswith(f"{group}.") for name in arrays)
+
+
+def _take(arrays: Arrays, name: str, shape: tuple[int, ...], kinds: str = "f") -> Any:
+    array = arrays[name]
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, not {shape}")
+    if array.dtype.kind not in kinds:
+        raise ValueError(f"{name} holds {array.dtype} values")
+    return array
