@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from bssjax import __version__
-from bssjax._cli import demo
+from bssjax._cli import demo, separate
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -14,6 +14,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("demo", help="run the paper's example, and compare with its figures")
-    parser.parse_args(argv)
+    separate.add_arguments(
+        commands.add_parser(
+            "separate",
+            help="separate a recording into its sources",
+            description="Write a recording's sources, its model and a picture of both to a folder.",
+        )
+    )
+    arguments = parser.parse_args(argv)
+    if arguments.command == "separate":
+        return separate.run(arguments)
     demo.run()
     return 0

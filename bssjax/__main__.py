@@ -1,0 +1,6 @@
+"""`python -m bssjax`."""
+
+from bssjax._cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())
