@@ -1,5 +1,8 @@
 """Bayesian blind source separation of noisy mixtures."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from bssjax import metrics, steps
 from bssjax._algorithms.em import PenalizedEM
 from bssjax._algorithms.jmap import JMAP, HierarchicalJMAP
@@ -50,3 +53,10 @@ __all__ = [
     "standard_errors",
     "steps",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """These modules load on first use, since they need optional packages."""
+    if name in ("io", "mne", "plot", "sklearn"):
+        return _importlib.import_module(f"bssjax.{name}")
+    raise AttributeError(f"module 'bssjax' has no attribute {name!r}")
