@@ -109,7 +109,7 @@ def rescale(model: Model, shift: Float[Array, " n"], scale: Float[Array, " n"]) 
         variances=model.mixture.variances / scale[:, None] ** 2,
     )
     offset = model.offset + model.mixing @ shift
-    return model.replace(mixing=model.mixing * scale, mixture=mixture, offset=offset)
+    return model.replace(mixing=model.mixing * scale[None], mixture=mixture, offset=offset)
 
 
 def take_learnt(learn: tuple[str, ...], new: Model, old: Model) -> Model:

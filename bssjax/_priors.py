@@ -17,14 +17,12 @@ class GuardedPrior(Prior):
     """A prior plus the weak, scale-free terms that `separate` needs for a fit left to itself.
 
     Each Gaussian gets `pseudo_count` (2 log w + log(v / var(s))), which keeps it from collapsing
-    on a few samples or from fading away. The noise variances are held above `noise_floor` with
-    the weight of `floor_count` samples, and tied to each other if `equal_noise`. Only
-    `QuasiNewton` honours these.
+    on a few samples or from fading away. The noise variances are held above `noise_floor`, and
+    keep their ratios if `equal_noise`. Only `QuasiNewton` honours these.
     """
 
     pseudo_count: Numbers = None
     noise_floor: Numbers = None
-    floor_count: Numbers = None
     equal_noise: Numbers = None
 
 
@@ -47,9 +45,6 @@ def log_prior(model: Model, prior: Prior) -> Float[Array, ""]:
         share = variances / source_moments(model.mixture)[1][:, None]
         terms = 2 * log_weights(model.mixture.weights) + jnp.log(share + 1e-20)
         total += prior.pseudo_count * jnp.where(present, terms, 0).sum()
-        if model.noise_var.ndim < 2:
-            below = jnp.maximum(jnp.log(prior.noise_floor / model.noise_var), 0)
-            total -= prior.floor_count * (below**2).sum() / 4
     return total
 
 

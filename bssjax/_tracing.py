@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Tree = TypeVar("Tree")
@@ -60,3 +60,35 @@ def run_if(condition: Bool[Array, ""], work: Callable[[], Tree], otherwise: Tree
     return jax.lax.cond(
         _anywhere(condition), lambda: choose(condition, work(), otherwise), lambda: otherwise
     )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def repeat(
+    body: Callable[..., Array], carry: Array, count: Int[Array, ""], stacked: Any, shared: Any
+) -> Array:
+    """`carry = body(carry, row, shared)` for the first `count` rows of the pytree `stacked`.
+
+    A loop of traced length has no reverse mode, and a scan that skips its spare rows is slower.
+    This is the one for values, and the other for derivatives.
+    """
+
+    def step(index: Array, old: Array) -> Array:
+        return body(old, jax.tree.map(lambda rows: rows[index], stacked), shared)
+
+    return jax.lax.fori_loop(0, count, step, carry)
+
+
+@repeat.defjvp
+def _repeat_jvp(body: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple:
+    carry, count, stacked, shared = primals
+
+    def scan(carry: Array, stacked: Any, shared: Any) -> Array:
+        def step(old: Array, row: tuple) -> tuple[Array, None]:
+            return jax.lax.cond(
+                row[0] < count, lambda: body(old, row[1], shared), lambda: old
+            ), None
+
+        indices = jnp.arange(len(jax.tree.leaves(stacked)[0]))
+        return jax.lax.scan(step, carry, (indices, stacked))[0]
+
+    return jax.jvp(precise(scan), (carry, stacked, shared), (tangents[0], *tangents[2:]))

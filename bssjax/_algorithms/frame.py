@@ -45,6 +45,7 @@ class _NoiseFrame(NamedTuple):
     scale: Float[Array, "..."]
     mixing: Float[Array, "m m n"] | None = None
     variances: Float[Array, "m n"] | None = None
+    spare: Float[Array, "..."] | float = 1.0  # the share of the noise that is above its floor
 
 
 class Frame(NamedTuple):
@@ -154,14 +155,19 @@ def _noise_frame(
     narrowest = jnp.where(mixture.weights > 0, mixture.variances, jnp.inf).min(1)
     room = count * tau_information * narrowest**2 * ("variances" in learn)
     information += (tau_change * (tau_information / (1 + room))[None]) @ tau_change.T
-    information += jnp.diag(_NOISE_RIDGE * jnp.diagonal(share) ** 2 / 2 + least)
+    information += jnp.diag(_NOISE_RIDGE * jnp.diagonal(share) ** 2 / 2)
 
-    scale = jax.lax.rsqrt(information.sum())
+    equal, spare = False, jnp.ones_like(model.noise_var)
+    if isinstance(prior, GuardedPrior):
+        equal, spare = prior.equal_noise, jnp.maximum(1 - prior.noise_floor / model.noise_var, 0)
+        spare = jnp.where(equal, spare.min(), spare)
+    information *= jnp.outer(spare, spare)
+    scale = jax.lax.rsqrt(information.sum() + least)
     if model.noise_var.ndim == 1:
         tied = jnp.zeros_like(share).at[0].set(scale)
-        equal = prior.equal_noise if isinstance(prior, GuardedPrior) else False
-        scale = jnp.where(equal, tied, _inverse_root(information))
-    return _NoiseFrame(scale, -mixing, -tau_change * (room / (1 + room))[None])
+        ridge = least * jnp.eye(n_sensors, dtype=share.dtype)
+        scale = jnp.where(equal, tied, _inverse_root(information + ridge))
+    return _NoiseFrame(scale, -mixing, -tau_change * (room / (1 + room))[None], spare)
 
 
 def origin(model: Model) -> Model:
@@ -181,7 +187,7 @@ def move(model: Model, frame: Frame, step: Model, learn: tuple[str, ...]) -> Mod
     weights, means, variances = jnp.split((joined[..., None] * frame.mixture_scale).sum(1), 3, 1)
     noise_var = model.noise_var
     if frame.noise.mixing is not None and frame.noise.variances is not None:
-        factor = _grow(jnp.dot(step.noise_var, frame.noise.scale))
+        factor = 1 + frame.noise.spare * (_grow(jnp.dot(step.noise_var, frame.noise.scale)) - 1)
         noise_var, change = noise_var * factor, jnp.broadcast_to(factor - 1, model.offset.shape)
         mixing_step += jnp.tensordot(change, frame.noise.mixing, 1)
         present = (old.weights > 0) & (old.variances > 0)

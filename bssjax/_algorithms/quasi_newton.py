@@ -38,7 +38,8 @@ class Search(NamedTuple):
     raw_gradient: Float[Array, " P"]  # in the model's own parameters
     gradient: Float[Array, " P"]  # a sample, in the frame
     step: Float[Array, " P"]
-    fraction: Float[Array, ""]  # what backtracking has left of the step
+    share: Float[Array, ""]  # of the full quasi-Newton step
+    fraction: Float[Array, ""]  # what backtracking has left of it
     frame: frames.Frame
     memory: Any
     fresh: Bool[Array, ""]  # no point has been evaluated yet
@@ -70,7 +71,7 @@ class QuasiNewton(Stationary):
         memory = _LBFGS.init(nowhere)
         memory = memory._replace(weights_memory=memory.weights_memory.astype(one.dtype))
         return Search(
-            model, one, one, nowhere, nowhere, nowhere, one, frame, memory, jnp.array(True)
+            model, one, one, nowhere, nowhere, nowhere, one, one, frame, memory, jnp.array(True)
         )
 
     def step(self, key: Key[Array, ""], model: Model, state: Search, problem: Problem) -> Step:
@@ -95,12 +96,14 @@ class QuasiNewton(Stationary):
 
         # 3. Learn the curvature along the step, and choose the next; or else step back.
         direction, memory = _next_direction(state, gradient)
+        share = _trusted_share(direction, state)
         onward = state._replace(
             objective=objective,
             highest=jnp.where(state.fresh, objective, jnp.maximum(objective, state.highest)),
             raw_gradient=raw_gradient,
             gradient=gradient,
-            step=_cap(direction),
+            step=share * direction,
+            share=share,
             fraction=jnp.ones_like(count),
             frame=frame,
             memory=memory,
@@ -122,8 +125,11 @@ class QuasiNewton(Stationary):
         return soft_estimate(model, problem, self.expectation)
 
 
-def _cap(step: Float[Array, " P"]) -> Float[Array, " P"]:
-    return step / jnp.maximum(abs(step).max() / _LONGEST_STEP, 1)
+def _trusted_share(direction: Float[Array, " P"], last: Search) -> Float[Array, ""]:
+    """Steps are bounded, and one that follows a shortened step is at most twice as long."""
+    growth = jnp.linalg.norm(direction) / (jnp.linalg.norm(last.step) * 2)
+    growth = jnp.where(last.fraction < 1, growth, 1)
+    return 1 / jnp.maximum(jnp.maximum(abs(direction).max() / _LONGEST_STEP, growth), 1)
 
 
 def _retreat(state: Search, shrink: Float[Array, ""]) -> Search:
@@ -134,8 +140,10 @@ def _retreat(state: Search, shrink: Float[Array, ""]) -> Search:
         count=jnp.where(misled, 0, memory.count),
         weights_memory=jnp.where(misled, 0, memory.weights_memory),
     )
+    plain = 0.5 / jnp.maximum(abs(state.gradient).max() / _LONGEST_STEP, 1)
     return state._replace(
-        step=jnp.where(misled, _cap(state.gradient) / 2, shrink * state.step),
+        step=jnp.where(misled, plain * state.gradient, shrink * state.step),
+        share=jnp.where(misled, plain, shrink * state.share),
         fraction=jnp.where(misled, 0.5, shrink * state.fraction),
         memory=memory,
     )
@@ -148,7 +156,7 @@ def _next_direction(state: Search, gradient: Float[Array, " P"]) -> tuple[Float[
     a pair from claiming much less curvature than the last direction assumed.
     """
     change = state.gradient - gradient
-    assumed = state.fraction * state.gradient
+    assumed = state.share * state.gradient
     found, expected = change @ state.step, assumed @ state.step
     trust = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
     change = jnp.where(state.fresh, 0, trust * change + (1 - trust) * assumed)

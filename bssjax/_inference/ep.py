@@ -25,10 +25,13 @@ from bssjax._inference import scalar
 from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples, Stream, map_blocks, over_time, sum_blocks
 from bssjax._model import Mixture, Model, source_moments
-from bssjax._tracing import Tree
+from bssjax._tracing import Tree, repeat
 
 _MOST_SWEEPS = 12
-_DAMPING = 0.75  # the new site's share, after a first sweep that takes it whole
+# The share of its move that a site makes in each sweep. Long moves are braked as well, harder in
+# later sweeps, since two discrete sources can otherwise swap their values for ever.
+_DAMPINGS = np.array([1] + [0.9] * (_MOST_SWEEPS - 1))
+_BRAKES = np.array([0, *np.arange(2, _MOST_SWEEPS + 1) / 2])
 
 
 class Sites(NamedTuple):
@@ -38,8 +41,7 @@ class Sites(NamedTuple):
     tau: Float[Array, " n"]
     whitener: Float[Array, "m m"]  # W, with W' W = inv(C)
     white_mixing: Float[Array, "m n"]  # W A
-    # The next sweep's a is keep * a + (1 - keep) * r + push * slope(r).
-    keep: Float[Array, ""]
+    # Undamped, the next sweep's a is r + push * slope(r).
     push: Float[Array, " n"]
 
 
@@ -76,11 +78,10 @@ def site_schedule(model: Model) -> Sites:
         total = 1 / (white_mixing**2).sum(0)
         tau = jnp.maximum(total - var, 8 * jnp.finfo(var.dtype).eps * total)
         target = jnp.minimum(_matching_var(model.mixture, tau), prior_var) + 1e-4 * tau
-        sites = Sites(var, tau, whitener, white_mixing, 1 - damping, damping * (target + tau))
+        sites = Sites(var, tau, whitener, white_mixing, target + tau)
         return damping * target + (1 - damping) * var, sites
 
-    dampings = np.array([1] + [_DAMPING] * (_MOST_SWEEPS - 1), prior_var.dtype)
-    return jax.lax.scan(sweep, prior_var, dampings)[1]
+    return jax.lax.scan(sweep, prior_var, _DAMPINGS.astype(prior_var.dtype))[1]
 
 
 def last(schedule: Sites) -> Sites:
@@ -96,8 +97,18 @@ def _count_sweeps(sites: Sites, prior_var: Float[Array, " n"]) -> Int[Array, ""]
     unit = sites.white_mixing * jnp.sqrt(sites.var + sites.tau)[None]
     squares = (unit.T @ unit - jnp.eye(len(prior_var), dtype=unit.dtype)) ** 2
     coupling = jnp.sqrt(jnp.maximum((squares @ (1 - sites.var / prior_var)).mean(), 1e-4))
-    rate = jnp.minimum(1 - _DAMPING + coupling / 2, 0.9)
-    return 1 + jnp.ceil(jnp.log(0.01 / coupling) / jnp.log(rate) - 1e-3).astype(jnp.int32)
+    rate = jnp.minimum(0.2 + coupling * 0.7, 0.9)
+    count = 1 + jnp.ceil(jnp.log(0.01 / coupling) / jnp.log(rate) - 1e-3)
+    return jnp.fmin(count, _MOST_SWEEPS - 1).astype(jnp.int32)
+
+
+def _sweep(site: Float[Array, "n B"], step: tuple, data: tuple) -> Float[Array, "n B"]:
+    """New site means. They and x are measured from their prior means."""
+    (matched, leak, law, push, damping, brake), (centred, mean) = step, data
+    r = matched @ centred - leak @ site
+    slope = scalar.over_sources_and_time(scalar.tilt)(law, r + mean[:, None]).slope
+    move = r - site + push[:, None] * slope
+    return site + damping * move / (1 + brake[:, None] * abs(move))
 
 
 def _propagator(model: Model, schedule: Sites) -> Callable[[Array], tuple[Array, Array, Array]]:
@@ -109,25 +120,14 @@ def _propagator(model: Model, schedule: Sites) -> Callable[[Array], tuple[Array,
     filters = total[..., None] * (schedule.white_mixing.mT @ schedule.whitener)
     leaks = filters @ model.mixing * (1 - jnp.eye(len(mean), dtype=mean.dtype))[None]
     laws = jax.vmap(scalar.channel, (None, 0))(model.mixture, schedule.tau)
-    needed = jnp.arange(_MOST_SWEEPS) < _count_sweeps(*jax.lax.stop_gradient((final, prior_var)))
-    steps = jax.tree.map(
-        lambda s: s[:-1], (needed, filters, leaks, laws, schedule.keep, schedule.push)
-    )
-    slope = scalar.over_sources_and_time(lambda law, r: scalar.tilt(law, r).slope)
+    n_sweeps = _count_sweeps(*jax.lax.stop_gradient((final, prior_var)))
+    brakes = _BRAKES.astype(mean.dtype)[:, None] * jax.lax.rsqrt(prior_var)[None]
+    steps = filters, leaks, laws, schedule.push, jnp.asarray(_DAMPINGS, mean.dtype), brakes
 
     def propagate(x: Float[Array, "m B"]) -> tuple[Array, Array, Array]:
         centred = x - centre[:, None]
-
-        def sweep(site: Float[Array, "n B"], step: tuple) -> tuple[Array, None]:
-            needed, matched, leak, law, keep, push = step
-
-            def update() -> Float[Array, "n B"]:
-                r = matched @ centred - leak @ site
-                return r + keep * (site - r) + push[:, None] * slope(law, r + mean[:, None])
-
-            return jax.lax.cond(needed, update, lambda: site), None
-
-        site, _ = jax.lax.scan(sweep, jnp.zeros((len(mean), x.shape[1]), x.dtype), steps)
+        site = jnp.zeros((len(mean), x.shape[1]), x.dtype)
+        site = repeat(_sweep, site, n_sweeps, steps, (centred, mean))
         residual = final.whitener @ (centred - model.mixing @ site)
         site += mean[:, None]
         return site, residual, site + total[-1][:, None] * (final.white_mixing.T @ residual)
@@ -147,7 +147,7 @@ class Propagation:
 
     def objective_error(self, statistics: Statistics) -> Float[Array, ""]:
         """By how many nats the log-likelihood may disagree with its gradient."""
-        return (0.2 + 5e-5 * statistics.count) * len(statistics.source_sum)
+        return (1 + 1e-4 * statistics.count) * len(statistics.source_sum)
 
     def statistics(self, model: Model, samples: Samples | Stream) -> Statistics:
         schedule = site_schedule(model)
@@ -166,14 +166,15 @@ class Propagation:
             # a free energy that can only fall short, so that a fit cannot gain by oscillating.
             gap = seen.slope + pull
             terms = seen.log_density + (pull * (r - site) + sites.tau[:, None] * gap**2) / 2
-            log_density = terms.sum(0) - (residual**2 + (white @ gap) ** 2).sum(0) / 2
-            return log_density @ weights, *scalar.sum_moments(seen, mean, residual, weights)
+            log_density = (terms @ weights).sum() - ((white @ gap) ** 2 @ weights).sum() / 2
+            return log_density, *scalar.sum_moments(seen, mean, residual, weights)
 
         log_density, moments, products = sum_blocks(block, samples, _width(model))
         n_sensors, n_sources = model.mixing.shape
         constant = jnp.log(jnp.diagonal(sites.whitener)).sum() + jnp.log(total).sum() / 2
         constant += (n_sources - n_sensors) * float(np.log(2 * np.pi)) / 2
-        evidence = log_density + products[0, 0] * constant
+        squares = jnp.diagonal(products)[-n_sensors:].sum()
+        evidence = log_density - squares / 2 + products[0, 0] * constant
         of_means = scalar.to_statistics(model, law, sites.whitener, evidence, moments, products)
         return _add_uncertainty(of_means, sites)
 

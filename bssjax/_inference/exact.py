@@ -120,7 +120,9 @@ class Exact:
 
     def objective_error(self, statistics: Statistics) -> Float[Array, ""]:
         """By how many nats the log-likelihood may disagree with its gradient."""
-        return statistics.count * min(_LARGEST_ROUNDING, 1e5 * jnp.finfo(statistics.count.dtype).eps)
+        return statistics.count * min(
+            _LARGEST_ROUNDING, 1e5 * jnp.finfo(statistics.count.dtype).eps
+        )
 
     def statistics(
         self, model: Model, samples: Samples | Stream, hard: bool = False, point: bool = False

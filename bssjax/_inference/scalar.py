@@ -98,10 +98,11 @@ def sum_moments(
     weights: Float[Array, " B"],
 ) -> tuple[Float[Array, "3 q n"], Float[Array, "1+n+m 1+n+m"]]:
     """A block's sums of p(k) pull_k^i for i < 3, and of the products of [1, sources, residual]."""
-    chances, pulls = jnp.stack(seen.probabilities), jnp.stack(seen.pulls)
-    moments = [chances @ weights, (chances * pulls) @ weights, (chances * pulls**2) @ weights]
+    # A product for each term is twice as fast as one on their stack.
+    pairs = list(zip(seen.probabilities, seen.pulls, strict=True))
+    moments = [[(chance * pull**power) @ weights for chance, pull in pairs] for power in range(3)]
     both = jnp.concatenate([jnp.ones_like(sources[:1]), sources, residual])
-    return jnp.stack(moments), (both * weights[None]) @ both.T
+    return jnp.array(moments), (both * weights[None]) @ both.T
 
 
 def to_statistics(

@@ -71,7 +71,7 @@ class Runner:
         model = jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), model)
         samples = self.data.everything() if count is None else self.data.head(count)
         count = count or self.data.total
-        algorithm, problem = self._pose(model, samples, count, equal_noise)
+        algorithm, problem = self._pose(model, samples, equal_noise)
         progress = call(
             True, begin, np.zeros(2, np.uint32), model, problem, None, algorithm=algorithm
         )
@@ -79,6 +79,8 @@ class Runner:
             state = progress.state._replace(memory=start.progress.state.memory)
             progress = progress._replace(state=state)
 
+        # The distance is over all parameters together, so more of them may have more of it.
+        errors *= max(sum(leaf.size for leaf in jax.tree.leaves(model)) ** 0.25 / 3, 1)
         tol = np.asarray(errors / math.sqrt(count), self.data.dtype)
         budget = min(max_iter or self.max_iter, self.max_iter)
         stride = int(np.clip(_CHUNK_NUMBERS // (count * len(model.mixing)), 1, _CHUNK))
@@ -104,7 +106,7 @@ class Runner:
         return Climb(progress, history, count, equal_noise, algorithm.expectation)
 
     def _pose(
-        self, model: Model, samples: Samples | Stream, count: int, equal_noise: bool
+        self, model: Model, samples: Samples | Stream, equal_noise: bool
     ) -> tuple[QuasiNewton, Problem]:
         n_sensors, n_sources = model.mixing.shape
         n_labels = model.mixture.weights.shape[1] ** n_sources
@@ -120,7 +122,6 @@ class Runner:
             **vars(self.prior),
             pseudo_count=0.5 * ("means" in self.learn),
             noise_floor=self.data.units.noise_floor,
-            floor_count=count * ("noise" in self.learn),
         )
         prior = jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), prior)
         prior = prior.replace(equal_noise=np.bool_(equal_noise))

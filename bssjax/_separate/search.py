@@ -107,7 +107,7 @@ class Search:
         noise_var = self.noise_var
         if noise_var is None:
             floor = (self.runner.data.units.noise_floor / scale**2).max()
-            noise_var = max(white.noise_var, floor) * scale**2
+            noise_var = max(white.noise_var, 2 * floor) * scale**2
         return Model(white.mixing * scale[:, None], white.mixture, noise_var, white.offset * scale)
 
     def _ica_starts(self, n_sources: int) -> Iterator[Model]:

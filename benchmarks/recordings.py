@@ -1,0 +1,66 @@
+"""The public recordings, found through BSSJAX_DATA, and the scores that go with them."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from scipy import signal
+from scipy.io import wavfile
+
+SISEC_MIXING = np.array([[0.5299, 0.6756, 0.8949], [0.8480, 0.7373, 0.4462]])
+
+
+def folder():
+    """The folder of recordings, or None."""
+    path = os.environ.get("BSSJAX_DATA")
+    return Path(path) if path and Path(path).is_dir() else None
+
+
+def speech():
+    """Four utterances (T, 4), cut to the shortest."""
+    waves = [wavfile.read(path)[1] for path in sorted((folder() / "speech").glob("*.wav"))]
+    return np.stack([wave[: min(map(len, waves))] for wave in waves], 1).astype(float)
+
+
+def pictures():
+    """The pixels (T, 3) of three grey pictures."""
+    from matplotlib.image import imread
+
+    paths = sorted((folder() / "images").glob("*.png"))
+    return np.stack([imread(path).ravel() for path in paths], 1).astype(float)
+
+
+def eeg():
+    """32 channels (T, 32) in microvolts. The first is FPz."""
+    return np.fromfile(folder() / "eeg" / "eeglab_data.fdt", "<f4").reshape(-1, 32)
+
+
+def sisec():
+    """The real and imaginary short-time Fourier coefficients (T, 2) of a three-instrument mix."""
+    _, wave = wavfile.read(folder() / "mixtures" / "sisec2008" / "dev2_nodrums_inst_mix.wav")
+    coefficients = signal.stft(wave.T.astype(float), nperseg=1024)[2][:, 1:-1].reshape(2, -1).T
+    return np.concatenate([coefficients.real, coefficients.imag])
+
+
+def information_reduction(x, unmixing):
+    """Bits a sample of mutual information removed, from histograms of sqrt(T) bins."""
+
+    def entropy(columns):
+        total = 0.0
+        for column in columns.T:
+            counts, edges = np.histogram(column, round(len(column) ** 0.5))
+            shares = counts[counts > 0] / len(column)
+            total += np.log2(edges[1] - edges[0]) - shares @ np.log2(shares)
+        return total
+
+    x = x.astype(float)
+    return entropy(x) - entropy(x @ unmixing.T) + np.linalg.slogdet(unmixing)[1] / np.log(2)
+
+
+def blink_heights(x, result):
+    """FPz's mean height in microvolts at its blinks, before and after their source is left out."""
+    front = x[:, 0] - np.median(x[:, 0])
+    blinks, _ = signal.find_peaks(front, height=150, distance=64)
+    source = abs(result.model.mixing[0] * result.sources[blinks].mean(0)).argmax()
+    cleaned = result.reconstruct(exclude=[source])[:, 0]
+    return front[blinks].mean(), (cleaned[blinks] - np.median(cleaned)).mean()

@@ -1,0 +1,80 @@
+"""Streaming, progress and checkpoints."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+
+import bssjax
+from benchmarks import scores
+from benchmarks.suite import Row
+from bssjax._separate import checkpoint, data, screening
+
+TRIAL = Row("binary", 2, 2, 10, 16_001).draw(0)
+
+
+@pytest.fixture
+def mapped(tmp_path, monkeypatch):
+    """A file that counts as larger than memory, in several chunks."""
+    monkeypatch.setattr(data, "_RESIDENT_NUMBERS", 4000)
+    monkeypatch.setattr(screening, "_CHUNK_NUMBERS", 2**13)
+    np.save(tmp_path / "x.npy", TRIAL.x)
+    return np.load(tmp_path / "x.npy", mmap_mode="r")
+
+
+def test_a_streamed_fit_uses_every_sample(mapped, tmp_path):
+    streamed = bssjax.separate(mapped, out=tmp_path / "sources.npy")
+    resident = bssjax.separate(TRIAL.x)
+    assert streamed.history.objective[-1] == pytest.approx(resident.history.objective[-1], abs=2)
+    assert isinstance(streamed.sources, np.memmap)
+    assert scores.sdr(np.load(tmp_path / "sources.npy"), resident.sources) > 40
+    with pytest.raises(FileExistsError):
+        bssjax.separate(mapped, out=tmp_path / "sources.npy")
+
+
+def test_ctrl_c_during_a_streamed_pass_is_a_keyboard_interrupt(mapped, monkeypatch):
+    read = data.Prepared._read_chunk
+
+    def interrupt(self, index):
+        if index == 2:
+            monkeypatch.setattr(data.Prepared, "_read_chunk", read)
+            if not sent:
+                sent.append(os.kill(os.getpid(), signal.SIGINT))
+        return read(self, index)
+
+    sent = []
+    monkeypatch.setattr(data.Prepared, "_read_chunk", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        bssjax.separate(mapped)
+
+
+def test_an_interrupted_run_resumes_to_the_same_answer(tmp_path, monkeypatch):
+    x, path = TRIAL.x[:3000], tmp_path / "checkpoint.npz"
+    record, chunks = checkpoint.Journal.record, []
+
+    def count(*arguments):
+        chunks.append(record(*arguments))
+
+    def die_after_one(*arguments):
+        count(*arguments)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoint.Journal, "record", count)
+    whole, n_chunks = bssjax.separate(x), len(chunks)
+    monkeypatch.setattr(checkpoint.Journal, "record", die_after_one)
+    for _ in range(n_chunks):
+        with pytest.raises(KeyboardInterrupt):
+            bssjax.separate(x, checkpoint=path)
+    resumed = bssjax.separate(x, checkpoint=path)
+    assert len(chunks) == 2 * n_chunks > 4
+    np.testing.assert_array_equal(resumed.sources, whole.sources)
+    with pytest.raises(ValueError, match="not a checkpoint of these data"):
+        bssjax.separate(x[1:], checkpoint=path)
+
+
+def test_progress_shows_the_objective_only_when_asked(capsys):
+    bssjax.separate(TRIAL.x[:3000])
+    assert not capsys.readouterr().err
+    bssjax.separate(TRIAL.x[:3000], progress=True)
+    assert "objective -" in capsys.readouterr().err
