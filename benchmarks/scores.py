@@ -17,7 +17,7 @@ def angles(estimate, truth):
 
 def sdr(estimate, truth):
     cosines = _cosines(estimate - estimate.mean(0), truth - truth.mean(0))
-    return -10 * np.log10((1 - cosines**2).mean())
+    return -10 * np.log10(max((1 - cosines**2).mean(), 1e-16))
 
 
 def of_result(trial, result):

@@ -36,6 +36,11 @@ def check_learn(learn: str | Iterable[str], allowed: Iterable[str] = PARAMETERS)
     return tuple(name for name in PARAMETERS if name in names)
 
 
+def fixed_key() -> Any:
+    """`jax.random.PRNGKey(0)`, without the program that making one compiles."""
+    return np.zeros(2, np.uint32)
+
+
 def check_key(key: Any) -> Key[Array, ""]:
     if not hasattr(key, "dtype") or not (
         jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or np.shape(key) == (2,)
@@ -191,7 +196,7 @@ def check_prior(prior: Prior | None, model: Model) -> Prior:
     if prior.mixing_var is not None and prior.mixing_mean is None:
         prior = prior.replace(mixing_mean=0.0)
     mixing, weights = model.mixing, model.mixture.weights
-    rules = {
+    rules: dict[str, tuple[Any, Callable[[np.ndarray], Any], str]] = {
         "mixing_mean": (mixing, np.isfinite, "finite"),
         "mixing_var": (mixing, lambda var: var > 0, "positive"),
         "variance_shape": (weights, lambda a: (a > 1) & (a < np.inf), "finite and above 1"),

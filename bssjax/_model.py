@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 # Users fill the containers with numbers, lists, or NumPy or JAX arrays; `vmap` with axes.
 Numbers: TypeAlias = Any
+PerSource: TypeAlias = Float[Array | np.ndarray, " n"]
 
 PARAMETERS = ("mixing", "weights", "means", "variances", "noise", "offset")
 
@@ -102,7 +103,7 @@ def source_moments(mixture: Mixture) -> tuple[Float[Array, " n"], Float[Array, "
     return mean, (mixture.weights * spread).sum(-1)
 
 
-def rescale(model: Model, shift: Float[Array, " n"], scale: Float[Array, " n"]) -> Model:
+def rescale(model: Model, shift: PerSource, scale: PerSource) -> Model:
     """The same law of x, in terms of the sources (s - shift) / scale."""
     mixture = model.mixture.replace(
         means=(model.mixture.means - shift[:, None]) / scale[:, None],

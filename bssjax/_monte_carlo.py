@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -114,11 +114,11 @@ def monte_carlo(
     """
     key, n_trials = check_key(key), check_count("n_trials", n_trials)
     truth = check_model(truth)
-    given = dict(zip(_SWEPT, (noise_var, prior, n_samples, algorithm), strict=True))
+    given: dict[str, Any] = dict(zip(_SWEPT, (noise_var, prior, n_samples, algorithm), strict=True))
     swept = [name for name, value in given.items() if np.iterable(value)]
     if len(swept) > 1:
         raise ValueError(f"one argument can be swept at a time, not {' and '.join(swept)}")
-    values = tuple(given[swept[0]]) if swept else ()  # type: ignore[arg-type]
+    values = tuple(given[swept[0]]) if swept else ()
     if swept and not values:
         raise ValueError(f"{swept[0]} is an empty list")
     mesh = time_mesh(jax.local_devices() if devices is None else devices)
@@ -138,7 +138,8 @@ def monte_carlo(
             results.append(jax.tree.map(lambda *parts: np.concatenate(parts)[:n_trials], *batches))
     if not swept:
         return MonteCarlo(*results[0])
-    return MonteCarlo(*jax.tree.map(lambda *each: np.stack(each), *results), swept[0], values)
+    stacked = MonteCarlo(*jax.tree.map(lambda *each: np.stack(each), *results))
+    return replace(stacked, swept=swept[0], values=values)
 
 
 @functools.partial(
@@ -197,7 +198,14 @@ def _batch_size(study: _Study, memory: float, most: int) -> int:
 
 
 @compiled("history", "mesh")
-def _run(key: Array, trials: Array, study: _Study, tol: float, history: bool, mesh: Any) -> tuple:
+def _run(
+    key: Array,
+    trials: Int[np.ndarray, " trials"],
+    study: _Study,
+    tol: float,
+    history: bool,
+    mesh: Any,
+) -> tuple:
     def one(trial: Int[Array, ""]) -> tuple:
         draw_key, fit_key = jax.random.split(jax.random.fold_in(key, trial))
         draw = sample(draw_key, study.truth, study.n_samples)

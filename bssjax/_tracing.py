@@ -26,7 +26,11 @@ def precise(function: Function) -> Function:
 
 def compiled(*static: str) -> Callable[[Function], Function]:
     """`jax.jit` with the named static arguments and full-precision products."""
-    return lambda function: cast(Function, jax.jit(precise(function), static_argnames=static))
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, jax.jit(precise(function), static_argnames=static))
+
+    return decorate
 
 
 def is_traced(tree: Any) -> bool:

@@ -4,12 +4,11 @@ from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Key
 
 from bssjax._algorithms.base import Problem
 from bssjax._algorithms.quasi_newton import QuasiNewton
-from bssjax._checks import check_count, check_model, check_prior
+from bssjax._checks import check_count, check_model, check_prior, fixed_key
 from bssjax._inference.engines import count_labels
 from bssjax._inference.queries import Data, check_inputs
 from bssjax._loop import implicit
@@ -82,5 +81,5 @@ def cramer_rao_bound(
     """
     n_samples = check_count("n_samples", n_samples)
     model = check_model(model)
-    x = sample(np.zeros(2, np.uint32) if key is None else key, model, n_simulated).x
+    x = sample(fixed_key() if key is None else key, model, n_simulated).x
     return standard_errors(model, x, learn=learn) ** 2 * (n_simulated / n_samples)

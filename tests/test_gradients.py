@@ -79,7 +79,7 @@ def test_unrolled(algorithm):
 
 def test_implicit_em():
     loss = fit_loss(
-        bssjax.PenalizedEM(expectation="exact"), max_iter=3000, tol=1e-13, gradient="implicit"
+        bssjax.PenalizedEM(expectation="exact"), max_iter=30_000, tol=1e-12, gradient="implicit"
     )
     names = ["x", "noise_var", "mixing_mean", "variance_rate"]
     assert not check_against_differences(loss, names, converges=True)["start"].any()

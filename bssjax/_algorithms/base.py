@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, Key
 
 from bssjax._checks import check_choice
 from bssjax._inference.engines import Engine, choose_engine, exact_engine
+from bssjax._inference.ep import Propagation
 from bssjax._inference.queries import describe
 from bssjax._inference.results import Statistics, likelihood_gradient
 from bssjax._inference.samples import Samples, Stream
@@ -27,6 +28,7 @@ class Problem:
     prior: Prior
     # K, counted before tracing hid which weights are padding.
     _n_labels: int = field(metadata={"static": True})
+    _differentiable: bool = field(default=True, metadata={"static": True})
 
     @property
     def x(self) -> Float[Array, "T m"]:
@@ -54,7 +56,8 @@ def rows(problem: Problem) -> Samples:
 
 
 def engine(problem: Problem, model: Model, expectation: str) -> Engine:
-    return choose_engine(expectation, problem._n_labels, model.mixing.shape)
+    chosen = choose_engine(expectation, problem._n_labels, model.mixing.shape)
+    return Propagation(not problem._differentiable) if chosen.name == "ep" else chosen
 
 
 def posterior_gradient(statistics: Statistics, prior: Prior) -> Model:

@@ -15,7 +15,6 @@ from bssjax._algorithms.base import (
     Problem,
     Stationary,
     Step,
-    engine,
     posterior_gradient,
     soft_estimate,
 )
@@ -26,7 +25,7 @@ from bssjax._tracing import all_finite, choose
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 # In the frame a step of 1 changes each sample's log-likelihood by about a nat.
 _LONGEST_STEP = 0.5
-_SHORTEST_FRACTION = 1e-4
+_SHORTEST_FRACTION = 1e-3
 
 
 class Search(NamedTuple):
@@ -34,7 +33,8 @@ class Search(NamedTuple):
 
     proposal: Model
     objective: Float[Array, ""]
-    highest: Float[Array, ""]  # of the objectives so far
+    error: Float[Array, ""]  # of the objective
+    lowest: Float[Array, ""]  # the least objective that can be a step up on all before
     raw_gradient: Float[Array, " P"]  # in the model's own parameters
     gradient: Float[Array, " P"]  # a sample, in the frame
     step: Float[Array, " P"]
@@ -71,7 +71,18 @@ class QuasiNewton(Stationary):
         memory = _LBFGS.init(nowhere)
         memory = memory._replace(weights_memory=memory.weights_memory.astype(one.dtype))
         return Search(
-            model, one, one, nowhere, nowhere, nowhere, one, one, frame, memory, jnp.array(True)
+            model,
+            one,
+            one,
+            one,
+            nowhere,
+            nowhere,
+            nowhere,
+            one,
+            one,
+            frame,
+            memory,
+            jnp.array(True),
         )
 
     def step(self, key: Key[Array, ""], model: Model, state: Search, problem: Problem) -> Step:
@@ -88,18 +99,20 @@ class QuasiNewton(Stationary):
         # the slopes at both ends of the step still show.
         moved = ravel_pytree(trial)[0] - ravel_pytree(model)[0]
         before, after = state.raw_gradient @ moved, raw_gradient @ moved
-        gain = objective - state.objective
-        error = engine(problem, model, self.expectation).objective_error(statistics)
-        climbs = (gain > error) | ((objective > state.highest - error) & (before + after > 0))
+        clearly = objective > state.objective + _allowance(state.error, count)
+        climbs = clearly | ((objective > state.lowest) & (before + after > 0))
         valid = all_finite((objective, gradient))
         accept = valid & (state.fresh | climbs)
 
         # 3. Learn the curvature along the step, and choose the next; or else step back.
         direction, memory = _next_direction(state, gradient)
-        share = _trusted_share(direction, state)
+        share, error = _trusted_share(direction, state), statistics.log_likelihood_error
         onward = state._replace(
             objective=objective,
-            highest=jnp.where(state.fresh, objective, jnp.maximum(objective, state.highest)),
+            error=error,
+            lowest=jnp.maximum(
+                objective - _allowance(error, count), jnp.where(state.fresh, -jnp.inf, state.lowest)
+            ),
             raw_gradient=raw_gradient,
             gradient=gradient,
             step=share * direction,
@@ -112,17 +125,25 @@ class QuasiNewton(Stationary):
         back = _retreat(state, jnp.clip(jnp.nan_to_num(before / (before - after)), 0.1, 0.5))
         model, state = choose(accept, (trial, onward), (model, back))
 
+        # With no step left, it has converged if what it could still gain is lost in that error.
+        distance, stalled = jnp.linalg.norm(state.gradient), state.fraction < _SHORTEST_FRACTION
+        distance = jnp.where(stalled & (count * distance**2 / 2 < state.error), 0, distance)
         proposal = frames.move(model, state.frame, unravel(state.step), self.learn)
         return Step(
             model,
             state._replace(proposal=proposal),
             jnp.where(state.fresh, jnp.nan, state.objective),
-            distance=jnp.linalg.norm(state.gradient),
-            stalled=state.fraction < _SHORTEST_FRACTION,
+            distance,
+            stalled,
         )
 
     def estimate(self, model: Model, state: Search, problem: Problem) -> Estimate:
         return soft_estimate(model, problem, self.expectation)
+
+
+def _allowance(error: Float[Array, ""], count: Float[Array, ""]) -> Float[Array, ""]:
+    """Bounded, or a fit could walk on into models where the engine's error is larger still."""
+    return jnp.minimum(error, 10 + 2e-3 * count)
 
 
 def _trusted_share(direction: Float[Array, " P"], last: Search) -> Float[Array, ""]:

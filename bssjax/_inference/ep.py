@@ -27,11 +27,14 @@ from bssjax._inference.samples import Samples, Stream, map_blocks, over_time, su
 from bssjax._model import Mixture, Model, source_moments
 from bssjax._tracing import Tree, repeat
 
-_MOST_SWEEPS = 12
-# The share of its move that a site makes in each sweep. Long moves are braked as well, harder in
-# later sweeps, since two discrete sources can otherwise swap their values for ever.
-_DAMPINGS = np.array([1] + [0.9] * (_MOST_SWEEPS - 1))
-_BRAKES = np.array([0, *np.arange(2, _MOST_SWEEPS + 1) / 2])
+# b has settled after this many sweeps; a few samples need more for their site means.
+_SCHEDULED_SWEEPS = 10
+# The share of its move that a site makes in each sweep. Long moves are braked as well, since two
+# discrete sources can otherwise swap their values for ever.
+_DAMPINGS = np.array([1] + [0.9] * 5 + [0.6] * 54)
+_BRAKES = np.array([0, 1, 1.5] + [2] * 57)
+# The mean square of the last move, in widths, at which an adaptive block stops sweeping.
+_SETTLED = 3e-7
 
 
 class Sites(NamedTuple):
@@ -81,7 +84,9 @@ def site_schedule(model: Model) -> Sites:
         sites = Sites(var, tau, whitener, white_mixing, target + tau)
         return damping * target + (1 - damping) * var, sites
 
-    return jax.lax.scan(sweep, prior_var, _DAMPINGS.astype(prior_var.dtype))[1]
+    return jax.lax.scan(
+        sweep, prior_var, jnp.asarray(_DAMPINGS[:_SCHEDULED_SWEEPS], prior_var.dtype)
+    )[1]
 
 
 def last(schedule: Sites) -> Sites:
@@ -89,7 +94,7 @@ def last(schedule: Sites) -> Sites:
 
 
 def _count_sweeps(sites: Sites, prior_var: Float[Array, " n"]) -> Int[Array, ""]:
-    """Updates enough to bring the sites within 1 % of a posterior width of where they settle.
+    """Sweeps enough for nearly all samples' sites to settle.
 
     A source disturbs another as far as their errors correlate, which vanishes with the noise, and
     as far as it is not Gaussian.
@@ -98,8 +103,8 @@ def _count_sweeps(sites: Sites, prior_var: Float[Array, " n"]) -> Int[Array, ""]
     squares = (unit.T @ unit - jnp.eye(len(prior_var), dtype=unit.dtype)) ** 2
     coupling = jnp.sqrt(jnp.maximum((squares @ (1 - sites.var / prior_var)).mean(), 1e-4))
     rate = jnp.minimum(0.2 + coupling * 0.7, 0.9)
-    count = 1 + jnp.ceil(jnp.log(0.01 / coupling) / jnp.log(rate) - 1e-3)
-    return jnp.fmin(count, _MOST_SWEEPS - 1).astype(jnp.int32)
+    count = 1 + 2 * jnp.ceil(jnp.log(0.01 / coupling) / jnp.log(rate) - 1e-3)
+    return jnp.fmin(count, len(_DAMPINGS)).astype(jnp.int32)
 
 
 def _sweep(site: Float[Array, "n B"], step: tuple, data: tuple) -> Float[Array, "n B"]:
@@ -111,7 +116,20 @@ def _sweep(site: Float[Array, "n B"], step: tuple, data: tuple) -> Float[Array, 
     return site + damping * move / (1 + brake[:, None] * abs(move))
 
 
-def _propagator(model: Model, schedule: Sites) -> Callable[[Array], tuple[Array, Array, Array]]:
+def _sweep_until_settled(
+    site: Float[Array, "n B"], most: Int[Array, ""], steps: tuple, data: tuple, widths: Array
+) -> Float[Array, "n B"]:
+    def sweep(carry: tuple) -> tuple:
+        index, old, _ = carry
+        new = _sweep(old, jax.tree.map(lambda rows: rows[index], steps), data)
+        return index + 1, new, (1 / widths @ (new - old) ** 2).mean() > _SETTLED * len(widths)
+
+    return jax.lax.while_loop(lambda c: c[2] & (c[0] < most), sweep, (0, site, True))[1]
+
+
+def _propagator(
+    model: Model, schedule: Sites, adaptive: bool = False
+) -> Callable[[Array], tuple[Array, Array, Array]]:
     """The function from a block x to its site means a, W (x - A a) and cavity means r."""
     mean, prior_var = source_moments(model.mixture)
     centre = model.offset + model.mixing @ mean
@@ -122,12 +140,18 @@ def _propagator(model: Model, schedule: Sites) -> Callable[[Array], tuple[Array,
     laws = jax.vmap(scalar.channel, (None, 0))(model.mixture, schedule.tau)
     n_sweeps = _count_sweeps(*jax.lax.stop_gradient((final, prior_var)))
     brakes = _BRAKES.astype(mean.dtype)[:, None] * jax.lax.rsqrt(prior_var)[None]
-    steps = filters, leaks, laws, schedule.push, jnp.asarray(_DAMPINGS, mean.dtype), brakes
+    rows = np.minimum(np.arange(len(_DAMPINGS)), _SCHEDULED_SWEEPS - 1)
+    scheduled = jax.tree.map(lambda stacked: stacked[rows], (filters, leaks, laws, schedule.push))
+    steps = *scheduled, jnp.asarray(_DAMPINGS, mean.dtype), brakes
 
     def propagate(x: Float[Array, "m B"]) -> tuple[Array, Array, Array]:
         centred = x - centre[:, None]
         site = jnp.zeros((len(mean), x.shape[1]), x.dtype)
-        site = repeat(_sweep, site, n_sweeps, steps, (centred, mean))
+        if adaptive:
+            most = jnp.where(n_sweeps > 1, len(_DAMPINGS), 1)
+            site = _sweep_until_settled(site, most, steps, (centred, mean), total[-1])
+        else:
+            site = repeat(_sweep, site, n_sweeps, steps, (centred, mean))
         residual = final.whitener @ (centred - model.mixing @ site)
         site += mean[:, None]
         return site, residual, site + total[-1][:, None] * (final.white_mixing.T @ residual)
@@ -136,22 +160,23 @@ def _propagator(model: Model, schedule: Sites) -> Callable[[Array], tuple[Array,
 
 
 def _width(model: Model) -> int:
-    return max(model.mixture.weights.size, len(model.mixing))
+    return max(model.mixture.weights.size, len(model.mixing), 64)
 
 
 @dataclass(frozen=True)
 class Propagation:
-    """The engine for many sources. It has the interface of `Exact`."""
+    """The engine for many sources. It has the interface of `Exact`.
 
+    If `adaptive`, each block of a pass sweeps for as long as it needs. That is faster and surer,
+    but the statistics are then not smooth, so it is only for fits that are never differentiated.
+    """
+
+    adaptive: bool = False
     name = "ep"
-
-    def objective_error(self, statistics: Statistics) -> Float[Array, ""]:
-        """By how many nats the log-likelihood may disagree with its gradient."""
-        return (1 + 1e-4 * statistics.count) * len(statistics.source_sum)
 
     def statistics(self, model: Model, samples: Samples | Stream) -> Statistics:
         schedule = site_schedule(model)
-        sites, propagate = last(schedule), _propagator(model, schedule)
+        sites, propagate = last(schedule), _propagator(model, schedule, self.adaptive)
         law = scalar.channel(model.mixture, sites.tau)
         total = sites.var + sites.tau
         white = _noise.whitener(model.noise_var, len(model.mixing)) @ model.mixing
@@ -166,22 +191,27 @@ class Propagation:
             # a free energy that can only fall short, so that a fit cannot gain by oscillating.
             gap = seen.slope + pull
             terms = seen.log_density + (pull * (r - site) + sites.tau[:, None] * gap**2) / 2
-            log_density = (terms @ weights).sum() - ((white @ gap) ** 2 @ weights).sum() / 2
-            return log_density, *scalar.sum_moments(seen, mean, residual, weights)
+            unsettled = ((white @ gap) ** 2 @ weights).sum() / 2
+            return (
+                (terms @ weights).sum(),
+                unsettled,
+                *scalar.sum_moments(seen, mean, residual, weights),
+            )
 
-        log_density, moments, products = sum_blocks(block, samples, _width(model))
+        log_density, unsettled, moments, products = sum_blocks(block, samples, _width(model))
         n_sensors, n_sources = model.mixing.shape
         constant = jnp.log(jnp.diagonal(sites.whitener)).sum() + jnp.log(total).sum() / 2
         constant += (n_sources - n_sensors) * float(np.log(2 * np.pi)) / 2
         squares = jnp.diagonal(products)[-n_sensors:].sum()
-        evidence = log_density - squares / 2 + products[0, 0] * constant
+        evidence = log_density - unsettled - squares / 2 + products[0, 0] * constant
         of_means = scalar.to_statistics(model, law, sites.whitener, evidence, moments, products)
-        return _add_uncertainty(of_means, sites)
+        error = 2 * unsettled + (0.5 + 1e-4 * of_means.count) * n_sources
+        return replace(_add_uncertainty(of_means, sites), log_likelihood_error=error)
 
     def marginals(
         self, model: Model, samples: Samples, reduce: Callable[..., Tree], *rest: Array
     ) -> Tree:
-        """`reduce(weights, means, variances)` of each source's posterior mixture, each (C, n, B)."""
+        """`reduce(weights, means, variances)` of the sources' posterior mixtures, (C, n, B)."""
         schedule = site_schedule(model)
         propagate = _propagator(model, schedule)
 

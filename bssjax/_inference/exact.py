@@ -118,12 +118,6 @@ class Exact:
         labels = label_tables.enumerate_labels(model.mixture.weights, self.n_labels)
         return span, label_tables.tabulate(model, span, *labels)
 
-    def objective_error(self, statistics: Statistics) -> Float[Array, ""]:
-        """By how many nats the log-likelihood may disagree with its gradient."""
-        return statistics.count * min(
-            _LARGEST_ROUNDING, 1e5 * jnp.finfo(statistics.count.dtype).eps
-        )
-
     def statistics(
         self, model: Model, samples: Samples | Stream, hard: bool = False, point: bool = False
     ) -> Statistics:
@@ -135,7 +129,7 @@ class Exact:
     def describe(
         self, model: Model, samples: Samples, wanted: tuple[str, ...], hard: bool = False
     ) -> dict[str, Array]:
-        """The `wanted` of mean, var, covariance, probabilities and joint_labels, for each sample."""
+        """Each sample's `wanted` of mean, var, covariance, probabilities and joint_labels."""
 
         def summarize(table: Table, y: Array, log_joint: Array) -> dict[str, Array]:
             found = _summarize(table, y, log_joint, model.mixture.weights.shape[1], hard)
@@ -145,7 +139,7 @@ class Exact:
         return self._map(model, samples, summarize, model.mixing.shape[1] if spread else 1)
 
     def marginals(self, model: Model, samples: Samples, reduce: Callable[..., Tree]) -> Tree:
-        """`reduce(weights, means, variances)` of each source's posterior mixture, each (C, n, B)."""
+        """`reduce(weights, means, variances)` of the sources' posterior mixtures, (C, n, B)."""
 
         def summarize(table: Table, y: Array, log_joint: Array) -> Tree:
             means = _gain(table) @ _with_ones(y)
@@ -285,6 +279,8 @@ def _assemble(model: Model, span: Span, table: Table, sums: _Sums, point: bool) 
         model=model,
         count=count,
         log_likelihood=sums.log_likelihood,
+        log_likelihood_error=count
+        * min(_LARGEST_ROUNDING, 1e5 * float(jnp.finfo(count.dtype).eps)),
         label_counts=label_counts,
         source_sum=source_sums.sum(0),
         source_outer=source_outer,

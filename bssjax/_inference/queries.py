@@ -1,6 +1,6 @@
 """The public questions to a model: likelihood, posterior and posterior draws."""
 
-import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ def _quantile(
     def excess(value: Float[Array, "n B"]) -> Float[Array, "n B"]:
         return (weights * ndtr((value[None] - means) / spread)).sum(0) - level
 
-    def bisect(function: functools.partial, bounds: tuple[Array, Array]) -> Array:
+    def bisect(function: Callable[[Array], Array], bounds: tuple[Array, Array]) -> Array:
         def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (bounds[0] + bounds[1]) / 2
             below = function(middle) < 0

@@ -102,7 +102,7 @@ def advance(
     progress: Progress,
     problem: Problem,
     monitor: Monitor | None,
-    tol: Float[Array, ""],
+    tol: float,
     until: Int[Array, ""] | int,
     algorithm: Algorithm,
     length: int,

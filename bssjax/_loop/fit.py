@@ -4,13 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from bssjax._algorithms.base import Algorithm, Problem, Stationary
 from bssjax._algorithms.quasi_newton import QuasiNewton
-from bssjax._checks import check_choice, check_count, check_key, check_prior
+from bssjax._checks import check_choice, check_count, check_key, check_prior, fixed_key
 from bssjax._inference.engines import count_labels
 from bssjax._inference.queries import Data, check_inputs
 from bssjax._loop import implicit
@@ -73,7 +72,7 @@ def fit(
     start, samples = check_inputs(start, x)
     problem = Problem(samples, check_prior(prior, start), count_labels(start.mixture))
     return run_fit(
-        np.zeros(2, np.uint32) if key is None else check_key(key),
+        fixed_key() if key is None else check_key(key),
         start,
         problem,
         monitor,
@@ -113,7 +112,7 @@ def run_fit(
     start: Model,
     problem: Problem,
     monitor: Monitor | None,
-    tol: Float[Array, ""],
+    tol: float,
     algorithm: Any,
     max_iter: int,
     is_implicit: bool,

@@ -1,5 +1,7 @@
 """Checkpoints. `separate` is a fixed sequence of runs, so resuming replays it from a journal."""
 
+import hashlib
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +10,24 @@ import numpy as np
 
 from bssjax import _storage
 from bssjax._loop.driver import History, Progress
-from bssjax._separate.units import Units
+from bssjax._model import Model
+from bssjax._separate.data import Prepared
+
+
+def _fingerprint(data: Prepared, arguments: Any) -> str:
+    outline = version("bssjax"), data.x.shape, jax.tree.structure(arguments)
+    digest = hashlib.sha256(repr(outline).encode())
+    for leaf in (data.rows, *jax.tree.leaves(arguments)):
+        digest.update(np.ascontiguousarray(leaf).data)
+    return digest.hexdigest()
 
 
 class Journal:
     """The state of every run so far. On disk it is also a saved model: the latest one."""
 
-    def __init__(self, path: _storage.PathLike | None, fingerprint: str, units: Units) -> None:
-        self._path, self._units = path, units
+    def __init__(self, path: _storage.PathLike | None, data: Prepared, arguments: Any) -> None:
+        self._path, self._units = path, data.units
+        fingerprint = "" if path is None else _fingerprint(data, arguments)
         self._arrays: dict[str, Any] = {"fingerprint": fingerprint}
         self._run = 0
         if path is None:
@@ -36,7 +48,7 @@ class Journal:
         if f"run{self._run}.0" not in self._arrays:
             return fresh, None
         history = History(fresh.objective, fresh.objective, **vars(fresh.model))
-        layout = jax.tree.structure((fresh, history))
+        layout: Any = jax.tree.structure((fresh, history))
         leaves = [self._arrays[f"run{self._run}.{index}"] for index in range(layout.num_leaves)]
         return layout.unflatten(leaves)
 
@@ -46,8 +58,9 @@ class Journal:
         for index, leaf in enumerate(jax.tree.leaves((progress, history))):
             self._arrays[f"run{self._run}.{index}"] = np.asarray(leaf)
         equal_noise = equal_noise and self._units.may_be_equal
-        self._arrays |= _storage.model_arrays(
-            self._units.model_outward(progress.model, equal_noise)
-        )
-        self._arrays.pop("bssjax_format", None)
-        _storage.write_archive(self._path, self._arrays)
+        self.save(self._units.model_outward(progress.model, equal_noise))
+
+    def save(self, model: Model) -> None:
+        if self._path is not None:
+            self._arrays.pop("bssjax_format", None)
+            _storage.write_archive(self._path, self._arrays | _storage.model_arrays(model))

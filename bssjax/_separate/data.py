@@ -5,12 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from bssjax._checks import working_dtype
 from bssjax._inference.samples import Samples, Stream, shard, stream, time_mesh
 from bssjax._separate import screening
-from bssjax._separate.programs import SMALL_RECORDING
 from bssjax._separate.screening import Raw, warn
 from bssjax._separate.units import Units, find_units
 
@@ -31,13 +30,12 @@ class Prepared:
     def __init__(
         self,
         x: Raw,
-        names: list[str],
+        names: Sequence[Any],
         seed: int,
         keep_channels: bool,
         devices: Sequence[Any] | None,
     ) -> None:
         self.x, self.devices, self.dtype = x, devices, working_dtype(x)
-        self.small = x.size <= SMALL_RECORDING
         least, most = screening.channel_ranges(x)
         live = screening.live_channels(least, most, names)
         resident = _RESIDENT_NUMBERS // x.shape[1] if isinstance(x, np.memmap) else len(x)
@@ -57,7 +55,7 @@ class Prepared:
         self.total = round(self.count * len(x) / len(held))
         low, high = self.units.limits
         if (wild := (least[live] < low) | (most[live] > high)).any():
-            where = ", ".join(np.array(names)[live][wild])
+            where = ", ".join(np.array(names, str)[live][wild])
             warn(f"samples with huge outliers (in channel {where}) were left out of the fit")
         # An attribute, since a stream lasts only while its reader is held.
         self._read = self._read_chunk
@@ -66,9 +64,11 @@ class Prepared:
         """The first `count` samples. Every count runs the same compiled program."""
         return Samples(self._on_device, limit=np.int32(count))  # type: ignore[arg-type]
 
-    def pilot(self, most: int = PILOT_SAMPLES) -> tuple[Float[Array, "S r"], Float[Array, " S"]]:
+    def pilot(
+        self, most: int = PILOT_SAMPLES
+    ) -> tuple[Float[np.ndarray, "S r"], Float[np.ndarray, " S"]]:
         """The first rows and their weights, for work that is not a sum over blocks."""
-        rows: Any = self.rows[:most]
+        rows = self.rows[:most]
         return rows, (np.arange(len(rows)) < self.count).astype(self.dtype)
 
     def everything(self) -> Samples | Stream:
@@ -94,7 +94,7 @@ class Prepared:
 
 
 def _measure(
-    held: Raw, live: np.ndarray, constants: np.ndarray, names: list[str], keep_channels: bool
+    held: Raw, live: np.ndarray, constants: np.ndarray, names: Sequence[Any], keep_channels: bool
 ) -> Units:
     complete, n_found = [], 0
     for part in screening.chunks(held):

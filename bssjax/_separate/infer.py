@@ -14,7 +14,7 @@ from bssjax._inference.samples import Samples
 from bssjax._model import Model, source_moments
 from bssjax._separate import screening
 from bssjax._separate.data import round_up
-from bssjax._separate.programs import SMALL_RECORDING, call
+from bssjax._separate.programs import call
 from bssjax._separate.search import pad
 
 # Beyond this many noise widths a value is an outlier whose square would overflow float32.
@@ -87,7 +87,7 @@ def _describe(
     padded = np.pad(y, ((0, -len(y) % size), (0, 0)))
     pieces = [
         call(
-            y.size <= SMALL_RECORDING,
+            y.size,
             describe,
             core,
             Samples(piece),

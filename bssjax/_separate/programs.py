@@ -10,7 +10,7 @@ import jax
 from bssjax._tracing import precise
 
 # Below this many numbers, optimising a program for a CPU takes far longer than all its runs.
-SMALL_RECORDING = 2**15
+SMALL_RECORDING = 2**13
 
 
 @functools.cache
@@ -23,6 +23,13 @@ def _program(function: Callable[..., Any], static: tuple[str, ...], small: bool)
     return jax.jit(precise(function), static_argnames=static, compiler_options=options or None)
 
 
-def call(small: bool, function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
-    """`function(*arrays, **static)`, compiled, with its results on the host."""
-    return jax.device_get(_program(function, tuple(static), small)(*arrays, **static))
+def call(size: int, function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
+    """`function(*arrays, **static)`, compiled for data of `size` numbers; results on the host."""
+    try:
+        return jax.device_get(
+            _program(function, tuple(static), size <= SMALL_RECORDING)(*arrays, **static)
+        )
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "KeyboardInterrupt" in str(error):  # Ctrl-C while a stream's reader was running
+            raise KeyboardInterrupt from None
+        raise

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from bssjax._atomic import atomic_path
-from bssjax._checks import check_width
+from bssjax._checks import check_model, check_width
 from bssjax._loop.driver import History
 from bssjax._model import Model, source_moments
 from bssjax._separate import infer, screening
@@ -35,6 +35,9 @@ class Separation:
     _x: Any = None
     _requested: str = "auto"  # the engine that the user asked for
     _arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", check_model(self.model, np.dtype(np.float64)))
 
     @property
     def sources(self) -> Float[np.ndarray, "T n"]:

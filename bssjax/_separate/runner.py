@@ -10,6 +10,7 @@ import numpy as np
 
 from bssjax._algorithms.base import Problem
 from bssjax._algorithms.quasi_newton import QuasiNewton
+from bssjax._checks import fixed_key
 from bssjax._inference.engines import choose_engine, count_labels
 from bssjax._inference.samples import Samples, Stream
 from bssjax._loop.driver import History, Progress, Status, advance, begin
@@ -72,9 +73,7 @@ class Runner:
         samples = self.data.everything() if count is None else self.data.head(count)
         count = count or self.data.total
         algorithm, problem = self._pose(model, samples, equal_noise)
-        progress = call(
-            True, begin, np.zeros(2, np.uint32), model, problem, None, algorithm=algorithm
-        )
+        progress = call(0, begin, fixed_key(), model, problem, None, algorithm=algorithm)
         if isinstance(start, Climb):
             state = progress.state._replace(memory=start.progress.state.memory)
             progress = progress._replace(state=state)
@@ -89,7 +88,7 @@ class Runner:
             done = int(progress.n_iter)
             until = np.int32(min(done + stride, budget))
             progress, rows = call(
-                self.data.small,
+                self.data.x.size,
                 advance,
                 progress,
                 problem,
@@ -125,7 +124,9 @@ class Runner:
         )
         prior = jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), prior)
         prior = prior.replace(equal_noise=np.bool_(equal_noise))
-        problem = Problem(samples, prior, 0 if expectation == "ep" else n_labels)
+        problem = Problem(
+            samples, prior, 0 if expectation == "ep" else n_labels, _differentiable=False
+        )
         return QuasiNewton(self.learn, expectation), problem
 
 

@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +27,13 @@ def warn(message: str) -> None:
     warnings.warn(message, SeparationWarning, stacklevel=level)
 
 
-def as_recording(x: Any) -> tuple[Raw, list[str]]:
+def as_recording(x: Any) -> tuple[Raw, Sequence[Any]]:
     """x as a real (T, m) array, not copied if it is one, and a name for each channel."""
     columns = getattr(x, "columns", None)
     if hasattr(x, "toarray"):
         raise TypeError("x is a sparse matrix: pass x.toarray()")
     if np.ma.isMaskedArray(x) and x.dtype.kind in "biuf":
-        x = x.astype(np.result_type(x.dtype, np.float32)).filled(np.nan)
+        x = np.ma.filled(x.astype(np.result_type(x.dtype, np.float32)), np.nan)
     try:
         array = x if isinstance(x, np.memmap) else np.asarray(x)
     except ValueError as error:
@@ -54,8 +54,9 @@ def as_recording(x: Any) -> tuple[Raw, list[str]]:
         raise ValueError(f"x must be (samples, channels), not {array.shape}")
     if array.size == 0:
         raise ValueError(f"x is empty: its shape is {array.shape}")
-    labels = range(array.shape[1]) if columns is None else columns
-    return array, [repr(label) if isinstance(label, str) else str(label) for label in labels]
+    if columns is None:
+        return array, range(array.shape[1])
+    return array, [repr(label) if isinstance(label, str) else label for label in columns]
 
 
 def _from_objects(x: Any, array: np.ndarray) -> np.ndarray:
@@ -102,7 +103,9 @@ def channel_ranges(x: Raw) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "
     return least, most
 
 
-def live_channels(least: np.ndarray, most: np.ndarray, names: list[str]) -> Bool[np.ndarray, " m"]:
+def live_channels(
+    least: np.ndarray, most: np.ndarray, names: Sequence[Any]
+) -> Bool[np.ndarray, " m"]:
     empty = np.isnan(least)
     flat = most - least <= 8 * np.spacing(abs(most))
     if (empty | flat).all():

@@ -11,12 +11,12 @@ from jaxtyping import Float
 
 from bssjax._inference.ep import cavities
 from bssjax._inference.samples import Samples
-from bssjax._model import Mixture, Model, source_moments
+from bssjax._model import Mixture, Model
 from bssjax._separate.data import round_up
+from bssjax._separate.programs import call
 from bssjax._separate.runner import Climb, Runner
 from bssjax._start.initialize import rough_separation, start_from_directions
 from bssjax._start.mixtures import fit_mixtures, standard_normal
-from bssjax._separate.programs import call
 
 # How near to its optimum a run goes, in standard errors: for comparing starts, and for choices.
 ROUGHLY, CLOSELY = 2.0, 0.7
@@ -98,7 +98,7 @@ class Search:
         return rows / scale, weights, scale
 
     def _call(self, function: Any, *arrays: Any, **static: Any) -> Any:
-        return call(self.runner.data.small, function, *arrays, **static)
+        return call(self.runner.data.x.size, function, *arrays, **static)
 
     def _key(self, index: int) -> Any:
         return np.random.SeedSequence([self.seed, index]).generate_state(2)
@@ -171,7 +171,7 @@ class Search:
     def _choose_mixtures(
         self, r: Any, weights: Any, tau: Any, current: Mixture, most: int
     ) -> tuple[Mixture, bool]:
-        """For each source the best of its current mixture and of new ones with 2 to `most` Gaussians."""
+        """For each source, the best of its mixture and of new ones of 2 to `most` Gaussians."""
         room = _most_gaussians(len(tau))
         tried = tuple(size for size in (2, 3, 4, 6, 8) if size <= room)
         current = pad(current, room)
@@ -210,26 +210,3 @@ class Search:
 def _most_gaussians(n_sources: int) -> int:
     """Every source pays for the largest mixture, so many sources get fewer Gaussians."""
     return 8 if n_sources <= 16 else _FEW_GAUSSIANS
-
-
-def near_gaussian(model: Model, count: int) -> np.ndarray:
-    """Which sources `count` samples cannot tell from Gaussian, given the noise on each.
-
-    A source's gain is the divergence of its blurred mixture from a Gaussian, times the count. Fitted
-    to Gaussian data, it still gains about a nat for each parameter that it can bend.
-    """
-    n_sensors, n_sources = model.mixing.shape
-    mean, var = source_moments(model.mixture)
-    noise = model.noise_var if model.noise_var.ndim == 2 else np.diag(model.noise_var)
-    white = np.linalg.solve(np.linalg.cholesky(noise.astype(float)), model.mixing)
-    tau = 1 / (white**2).sum(0)
-    scale = np.sqrt(var + tau)[:, None, None]
-    centres = (model.mixture.means - mean[:, None])[..., None] / scale
-    widths = np.sqrt(model.mixture.variances + tau[:, None])[..., None] / scale
-    nodes, mass = np.polynomial.hermite_e.hermegauss(40)
-    points = (centres + widths * nodes).reshape(n_sources, 1, -1)
-    weights = model.mixture.weights[..., None]
-    density = (weights / widths * np.exp(-(((points - centres) / widths) ** 2) / 2)).sum(1)
-    chances = (weights * mass / mass.sum()).reshape(n_sources, -1)
-    divergence = (chances * np.log(density + 1e-300)).sum(1) + 0.5
-    return count * divergence < 1.5 * math.log(count) + min(n_sensors, n_sources)

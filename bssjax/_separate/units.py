@@ -34,7 +34,7 @@ class Units:
         """z, and which rows are fit for use; incomplete rows and outliers come back as 0."""
         channels = np.array(rows.T if self.live.all() else rows.T[self.live], float, order="C")
         low, high = (limit[:, None] for limit in self.limits)
-        usable = ((channels >= low) & (channels <= high)).all(0)
+        usable = np.all((channels >= low) & (channels <= high), axis=0)
         channels -= self.centre[self.live, None]
         channels[:, ~usable] = 0
         return (channels.T @ self.reduce.T).astype(dtype), usable

@@ -1,0 +1,201 @@
+"""Speed beside the peers: medians from one run on one machine, with compilation shown apart.
+
+python -m benchmarks.speed [PART ...]
+"""
+
+import argparse
+import subprocess
+import sys
+import time
+import warnings
+
+import jax
+import numpy as np
+
+import bssjax
+from benchmarks import machine, passes, peers, recordings, scores, suite
+from bssjax._examples import binary_example
+from tests import reference
+
+
+def _row(work, target, measured):
+    print(f"| {work} | {target} | {measured} |", flush=True)
+
+
+def exact_pass():
+    for n_sources, n_gaussians, target in ((2, 2, 15), (4, 3, 50)):
+        compiling, (tuned, plain), agreement = passes.against_plain(n_sources, n_gaussians)
+        _row(
+            f"exact pass against a plain `vmap`, n = {n_sources}, q = {n_gaussians}",
+            f"{target}x faster",
+            f"**{plain / tuned:.0f}x**: {tuned:.0f} against {plain:.0f} ns a sample; compiles in "
+            f"{compiling[0]:.1f} s; log-likelihoods differ by {agreement:.0e}",
+        )
+    for n_sources, n_gaussians in ((4, 3), (4, 4)):
+        tuned, ideal = passes.against_peak(n_sources, n_gaussians)
+        _row(
+            f"exact pass against its products and exponentials at peak, K = {n_gaussians**n_sources}",
+            "within 2x",
+            f"**{tuned / ideal:.1f}x**: {tuned:.0f} against {ideal:.0f} ns a sample",
+        )
+
+
+def _race_picard(x, repeats):
+    """bssjax's first time, its and Picard's medians, and what each found. Sources are included."""
+    found = {}
+
+    def ours():
+        found["ours"] = bssjax.separate(x)
+        return found["ours"].sources
+
+    def theirs():
+        found["theirs"] = peers.timed("Picard", x, x.shape[1])[0]
+
+    first, after = machine.race(ours, theirs, repeats=repeats)
+    return first[0], *after, found["ours"], found["theirs"]
+
+
+def eeg():
+    if recordings.folder() is None:
+        return _row("32-channel EEG", "", "skipped: set BSSJAX_DATA")
+    x = recordings.eeg()
+    first, after, picard_time, result, picard = _race_picard(x, 3)
+    jamica, jamica_time = peers.timed("jamica", x, 32)
+    ours, picard, jamica = (
+        recordings.information_reduction(x, unmixing)
+        for unmixing in (np.linalg.inv(result.model.mixing), picard, jamica)
+    )
+    _row(
+        "32-channel EEG with compilation, against jamica (one run each)",
+        "3x faster",
+        f"**{jamica_time / first:.1f}x**: {first:.0f} s for {ours:.2f} bits, against "
+        f"{jamica_time:.0f} s for {jamica:.2f}",
+    )
+    _row(
+        "the same once compiled, against Picard",
+        "1x its time",
+        f"**{after / picard_time:.1f}x**: {after:.1f} s, against {picard_time:.1f} s for "
+        f"{picard:.2f} bits",
+    )
+
+
+def million():
+    trial = suite.Row("mixed", 4, 4, 10, 1_000_000).draw(0)
+    first, after, picard_time, result, picard = _race_picard(trial.x, 3)
+    angles = scores.of_result(trial, result)[0], scores.of_unmixing(trial, picard)[0]
+    _row(
+        "mixed 4x4, 10 dB, T = 1,000,000, compiled, against Picard",
+        "1x its time, 0.1x its angle",
+        f"**{after / picard_time:.1f}x**: {after:.1f} s for {angles[0]:.2f} degrees, against "
+        f"{picard_time:.1f} s for {angles[1]:.2f}; compiles in {first - after:.0f} s",
+    )
+
+
+def trials(count=1000, looped=100):
+    """The loops run `looped` of the trials, and their times are scaled up."""
+    truth, start, prior = binary_example(0.5)
+    rng = np.random.default_rng(0)
+    draws = [reference.draw(rng, reference.parameters(truth), 1000)[0] for _ in range(looped)]
+    found = {}
+
+    def ours():
+        found["ours"] = bssjax.monte_carlo(
+            jax.random.key(0),
+            truth,
+            bssjax.PenalizedEM(),
+            1000,
+            count,
+            start=start,
+            prior=prior,
+            history=False,
+            progress=False,
+        )
+
+    def numpy_loop():
+        found["NumPy"] = []
+        for x, n_iter in zip(draws, found["ours"].n_iter, strict=False):
+            fitted = reference.parameters(start)
+            for _ in range(n_iter):
+                fitted = reference.penalized_em_iteration(
+                    fitted, x, reference.Prior(*vars(prior).values())
+                )
+            found["NumPy"].append(fitted.mixing)
+
+    def fastica_loop():
+        found["FastICA"] = [np.linalg.inv(peers.fastica(x, 2)) for x in draws]
+
+    first, after = machine.race(ours, numpy_loop, fastica_loop, repeats=3)
+    numpy_time, fastica_time = after[1:] * count / looped
+    angle = {
+        name: np.median([scores.angles(one, truth.mixing).mean() for one in found[name]])
+        for name in ("NumPy", "FastICA")
+    }
+    _row(
+        "1,000 trials of penalized EM, against a NumPy loop",
+        "30x faster",
+        f"**{numpy_time / after[0]:.0f}x**: {after[0]:.1f} s for {found['ours'].median('angle'):.2f} "
+        f"degrees, against {numpy_time:.0f} s for {angle['NumPy']:.2f}; compiles in "
+        f"{first[0] - after[0]:.0f} s",
+    )
+    _row(
+        "the same, against a loop of FastICA",
+        "1x its time",
+        f"**{after[0] / fastica_time:.1f}x**: against {fastica_time:.1f} s for "
+        f"{angle['FastICA']:.2f} degrees",
+    )
+
+
+def cold_start():
+    data = "import numpy as np; x = np.random.default_rng(0).laplace(size=(1000, 2)) @ [[1, .4], [-.6, 1]]"
+    scripts = (
+        "import bssjax; bssjax.separate(x).sources",
+        "import jamica; jamica.amica(x.T, whiten=True, max_iter=500, random_state=0)",
+    )
+    times = np.zeros((3, 2))
+    for repeat, index in np.ndindex(times.shape):
+        began = time.perf_counter()
+        subprocess.run(
+            [sys.executable, "-c", f"{data}; {scripts[index]}"], check=True, capture_output=True
+        )
+        times[repeat, index] = time.perf_counter() - began
+    ours, theirs = np.median(times, 0)
+    _row(
+        "a new process on 1,000 x 2, against jamica",
+        "2x its time",
+        f"**{ours / theirs:.1f}x**: {ours:.1f} against {theirs:.1f} s",
+    )
+
+
+def paper_claims():
+    truth, start, prior = binary_example(0.5)
+    short, long = (bssjax.sample(jax.random.key(0), truth, size).x for size in (10**5, 10**6))
+    joint = bssjax.HierarchicalJMAP(learn=("mixing", "means", "variances"))
+    runs = (bssjax.PenalizedEM(), short), (bssjax.PenalizedEM(), long), (joint, short)
+    works = [
+        lambda run=run: bssjax.fit(start, run[1], run[0], prior, max_iter=30, tol=0) for run in runs
+    ]
+    _, (em, em_long, jmap) = machine.race(*works)
+    _row(
+        "penalized EM at T = 1,000,000 against 100,000",
+        "10x (the paper)",
+        f"**{em_long / em:.1f}x**",
+    )
+    _row(
+        "penalized EM against section IV's JMAP, T = 100,000",
+        "2x (the paper)",
+        f"**{em / jmap:.1f}x**",
+    )
+
+
+def main():
+    parts = (exact_pass, eeg, million, trials, cold_start, paper_claims)
+    parts = {part.__name__: part for part in parts}
+    options = machine.parse_parts(argparse.ArgumentParser(description=__doc__), parts)
+    warnings.simplefilter("ignore")
+    print("\n| work | target | measured |\n|---|---|---|")
+    for name in options.parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
