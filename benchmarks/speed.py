@@ -34,7 +34,7 @@ def exact_pass():
     for n_sources, n_gaussians in ((4, 3), (4, 4)):
         tuned, ideal = passes.against_peak(n_sources, n_gaussians)
         _row(
-            f"exact pass against its products and exponentials at peak, K = {n_gaussians**n_sources}",
+            f"exact pass against its arithmetic at the peak rate, K = {n_gaussians**n_sources}",
             "within 2x",
             f"**{tuned / ideal:.1f}x**: {tuned:.0f} against {ideal:.0f} ns a sample",
         )
@@ -126,6 +126,7 @@ def trials(count=1000, looped=100):
 
     first, after = machine.race(ours, numpy_loop, fastica_loop, repeats=3)
     numpy_time, fastica_time = after[1:] * count / looped
+    our_angle = found["ours"].median("angle")
     angle = {
         name: np.median([scores.angles(one, truth.mixing).mean() for one in found[name]])
         for name in ("NumPy", "FastICA")
@@ -133,7 +134,7 @@ def trials(count=1000, looped=100):
     _row(
         "1,000 trials of penalized EM, against a NumPy loop",
         "30x faster",
-        f"**{numpy_time / after[0]:.0f}x**: {after[0]:.1f} s for {found['ours'].median('angle'):.2f} "
+        f"**{numpy_time / after[0]:.0f}x**: {after[0]:.1f} s for {our_angle:.2f} "
         f"degrees, against {numpy_time:.0f} s for {angle['NumPy']:.2f}; compiles in "
         f"{first[0] - after[0]:.0f} s",
     )
@@ -146,7 +147,7 @@ def trials(count=1000, looped=100):
 
 
 def cold_start():
-    data = "import numpy as np; x = np.random.default_rng(0).laplace(size=(1000, 2)) @ [[1, .4], [-.6, 1]]"
+    data = "import numpy as np; x = np.random.default_rng(0).laplace(size=(1000, 2)) @ np.tri(2)"
     scripts = (
         "import bssjax; bssjax.separate(x).sources",
         "import jamica; jamica.amica(x.T, whiten=True, max_iter=500, random_state=0)",

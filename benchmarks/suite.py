@@ -38,22 +38,28 @@ class Row(NamedTuple):
 
     def draw(self, index):
         rng = np.random.default_rng([index, zlib.crc32(str(self).encode())])
-        kinds = [
-            _MIXED[j % 4] if self.kind == "mixed" else self.kind for j in range(self.n_sources)
-        ]
-        sources = np.stack([_SOURCES[kind](rng, self.n_samples) for kind in kinds], 1)
+        sources = draw_sources(rng, self.kind, self.n_sources, self.n_samples)
         return mix(rng, sources, self.n_sensors, self.snr, self.condition)
+
+
+def draw_sources(rng, kind, n_sources, n_samples):
+    kinds = [_MIXED[j % 4] if kind == "mixed" else kind for j in range(n_sources)]
+    return np.stack([_SOURCES[one](rng, n_samples) for one in kinds], 1)
 
 
 def mix(rng, sources, n_sensors, snr, condition=3):
     """Standardise the sources, mix them by a random matrix of that condition, and add noise."""
-    sources = (sources - sources.mean(0)) / sources.std(0)
+    sources = standardize(sources)
     rank = min(n_sensors, sources.shape[1])
     left, right = (_orthogonal(rng, size)[:, :rank] for size in (n_sensors, sources.shape[1]))
     mixing = left * np.geomspace(1, 1 / condition, rank) @ right.T
     clean = sources @ mixing.T
     noise_var = clean.var(0).mean() / 10 ** (snr / 10)
     return Trial(clean + rng.normal(0, noise_var**0.5, clean.shape), mixing, sources, noise_var)
+
+
+def standardize(sources):
+    return (sources - sources.mean(0)) / sources.std(0)
 
 
 def _orthogonal(rng, size):

@@ -200,7 +200,7 @@ def _batch_size(study: _Study, memory: float, most: int) -> int:
 @compiled("history", "mesh")
 def _run(
     key: Array,
-    trials: Int[np.ndarray, " trials"],
+    trials: Any,
     study: _Study,
     tol: float,
     history: bool,

@@ -17,7 +17,7 @@ from bssjax._loop.driver import History, Progress, Status, advance, begin
 from bssjax._model import PARAMETERS, Model, Prior
 from bssjax._priors import GuardedPrior
 from bssjax._separate.checkpoint import Journal
-from bssjax._separate.data import Prepared, round_up
+from bssjax._separate.data import PILOT_SAMPLES, Prepared, round_up
 from bssjax._separate.programs import call
 
 _CHUNK = 16
@@ -72,7 +72,7 @@ class Runner:
         model = jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), model)
         samples = self.data.everything() if count is None else self.data.head(count)
         count = count or self.data.total
-        algorithm, problem = self._pose(model, samples, equal_noise)
+        algorithm, problem = self._pose(model, samples, count, equal_noise)
         progress = call(0, begin, fixed_key(), model, problem, None, algorithm=algorithm)
         if isinstance(start, Climb):
             state = progress.state._replace(memory=start.progress.state.memory)
@@ -104,19 +104,23 @@ class Runner:
         assert history is not None
         return Climb(progress, history, count, equal_noise, algorithm.expectation)
 
-    def _pose(
-        self, model: Model, samples: Samples | Stream, equal_noise: bool
-    ) -> tuple[QuasiNewton, Problem]:
+    def _choose_engine(self, model: Model, count: int) -> tuple[str, int]:
+        """The engine's name, and the number of labels to make room for."""
         n_sensors, n_sources = model.mixing.shape
-        n_labels = model.mixture.weights.shape[1] ** n_sources
-        expectation = self.expectation
-        if "means" not in self.learn:
-            n_labels = count_labels(model.mixture)
-        elif n_labels > _FEW_LABELS and expectation == "auto" and n_sources <= n_sensors:
-            expectation = "ep"
-        elif n_labels > _FEW_LABELS:
-            n_labels = round_up(count_labels(model.mixture), _FEW_LABELS)
-        expectation = choose_engine(expectation, n_labels, model.mixing.shape).name
+        n_labels, padded = count_labels(model.mixture), model.mixture.weights.shape[1] ** n_sources
+        if "means" in self.learn:
+            n_labels = padded if padded <= _FEW_LABELS else round_up(n_labels, _FEW_LABELS)
+            # The mixtures' sizes change during the search, and each new K is a new program.
+            searching = count <= 4 * PILOT_SAMPLES and padded > _FEW_LABELS
+            if searching and self.expectation == "auto" and n_sources <= n_sensors:
+                return "ep", 0
+        name = choose_engine(self.expectation, n_labels, model.mixing.shape).name
+        return name, n_labels if name == "exact" else 0
+
+    def _pose(
+        self, model: Model, samples: Samples | Stream, count: int, equal_noise: bool
+    ) -> tuple[QuasiNewton, Problem]:
+        expectation, n_labels = self._choose_engine(model, count)
         prior: Any = GuardedPrior(
             **vars(self.prior),
             pseudo_count=0.5 * ("means" in self.learn),
@@ -124,9 +128,7 @@ class Runner:
         )
         prior = jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), prior)
         prior = prior.replace(equal_noise=np.bool_(equal_noise))
-        problem = Problem(
-            samples, prior, 0 if expectation == "ep" else n_labels, _differentiable=False
-        )
+        problem = Problem(samples, prior, n_labels, _differentiable=False)
         return QuasiNewton(self.learn, expectation), problem
 
 

@@ -110,7 +110,7 @@ def live_channels(
     flat = most - least <= 8 * np.spacing(abs(most))
     if (empty | flat).all():
         raise ValueError("every channel of x is flat or all NaN: there is nothing to separate")
-    for index in np.flatnonzero(empty | flat):
+    for index in np.flatnonzero(empty | flat).tolist():
         warn(
             f"channel {names[index]} is {'all NaN' if empty[index] else 'flat'}, and was set aside"
         )

@@ -150,7 +150,7 @@ class Search:
         """Each source on the pilot as if seen alone: values (S, n), weights, and their noise."""
         rows, weights = self.runner.data.pilot()
         model = model.replace(mixture=pad(model.mixture, _most_gaussians(model.mixing.shape[1])))
-        r, tau = self._call(cavities, model, Samples(rows))
+        r, tau = self._call(cavities, model, Samples(rows))  # type: ignore[arg-type]
         return r, weights, tau
 
     def _refit_mixtures(self, best: Climb) -> Climb:

@@ -117,4 +117,6 @@ def _finish(runner: Runner, best: Climb) -> Climb:
         and best.progress.status == Status.CONVERGED
     ):
         return best
-    return runner.climb(best, None, CLOSELY, best.equal_noise)
+    # Long passes are dear, and the last standard error is a small part of the estimate's own.
+    errors = ROUGHLY if data.total > 2 * data.pilot_count else CLOSELY
+    return runner.climb(best, None, errors, best.equal_noise)
