@@ -8,7 +8,7 @@ demo: $(VENV)/has-core
 	$(BIN)/bssjax demo
 
 test: $(VENV)/has-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile $(TESTS)
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -28,7 +28,7 @@ from bssjax._tracing import compiled
 
 _SWEPT = ("noise_var", "prior", "n_samples", "algorithm")
 # A batch runs until its slowest trial converges, and a CPU gains nothing once it leaves the cache.
-_MOST_ON_CPU = 64
+_MOST_ON_CPU = 16
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -78,9 +78,8 @@ def test_unrolled(algorithm):
 
 
 def test_implicit_em():
-    loss = fit_loss(
-        bssjax.PenalizedEM(expectation="exact"), max_iter=30_000, tol=1e-12, gradient="implicit"
-    )
+    algorithm = bssjax.PenalizedEM(("mixing", "variances"), "exact")
+    loss = fit_loss(algorithm, max_iter=1000, tol=1e-13, gradient="implicit")
     names = ["x", "noise_var", "mixing_mean", "variance_rate"]
     assert not check_against_differences(loss, names, converges=True)["start"].any()
 

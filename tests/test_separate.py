@@ -33,7 +33,7 @@ def result(trial):
     ids=str,
 )
 def test_beats_the_peers(row, angle_ratio, sdr_gain):
-    trials = [row.draw(index) for index in range(3)]
+    trials = [row.draw(index) for index in range(7)]
     angle, sdr = np.median([scores.of_result(one, bssjax.separate(one.x)) for one in trials], 0)
     for peer in ("FastICA", "Picard"):
         theirs = [

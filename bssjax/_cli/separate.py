@@ -14,7 +14,8 @@ from jaxtyping import Float
 
 from bssjax._checks import check_model
 from bssjax._cli import folder
-from bssjax._separate.knowledge import MOST_SOURCES, separate
+from bssjax._separate.knowledge import MOST_SOURCES
+from bssjax._separate.separate import separate
 from bssjax._separate.result import Separation
 from bssjax._separate.screening import SeparationWarning
 from bssjax._storage import model_arrays, read_archive, write_archive
