@@ -52,6 +52,15 @@ def simulated(options):
     print("", *remarks, sep="\n")
 
 
+def true_posterior(options):
+    """The SDR of the true model's posterior mean, on the rows whose sources are such mixtures."""
+    for row in suite.ROWS:
+        if row.kind in ("binary", "sparse"):
+            trials = map(row.draw, range(options.draws))
+            sdr = np.median([scores.of_true_model(trial, row.kind) for trial in trials])
+            print(f"{row}: {sdr:.1f} dB", flush=True)
+
+
 def _mixed(name, sources, options):
     _header()
     for snr in (10, 20, 40):
@@ -120,7 +129,10 @@ def large(options):
 
 def main():
     recorded = (speech, pictures, eeg, sisec)
-    parts = {part.__name__: part for part in (simulated, collapses, auto, large, *recorded)}
+    parts = {
+        part.__name__: part
+        for part in (simulated, true_posterior, collapses, auto, large, *recorded)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=20)
     parser.add_argument(

@@ -57,11 +57,14 @@ def timed(name, x, n_sources):
     return _timed(name, x, n_sources)
 
 
+def cache_file(name, x, n_sources):
+    digest = hashlib.sha256(np.ascontiguousarray(x, np.float64)).hexdigest()[:20]
+    CACHE.mkdir(parents=True, exist_ok=True)
+    return CACHE / f"{name}-{version(PACKAGES[name])}-{n_sources}-{digest}.npy"
+
+
 def unmixing(name, x, n_sources):
     """The unmixing matrix, remembered on disk for this peer's version and exactly these data."""
-    digest = hashlib.sha256(np.ascontiguousarray(x, np.float64)).hexdigest()[:20]
-    path = CACHE / f"{name}-{version(PACKAGES[name])}-{n_sources}-{digest}.npy"
-    if not path.exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
+    if not (path := cache_file(name, x, n_sources)).exists():
         np.save(path, timed(name, x, n_sources)[0])
     return np.load(path)

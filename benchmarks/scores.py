@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from tests import reference
+
 
 def _cosines(estimate, truth):
     estimate, truth = (np.asarray(a, float) / np.linalg.norm(a, axis=0) for a in (estimate, truth))
@@ -35,3 +37,26 @@ def of_oracles(trial):
     mixing = np.linalg.lstsq(trial.sources, x)[0].T
     linear = x @ np.linalg.lstsq(x, trial.sources)[0]
     return angles(mixing, trial.mixing).mean(), sdr(linear, trial.sources)
+
+
+def of_true_model(trial, kind):
+    """The SDR of the posterior mean under the true A, noise and "binary" or "sparse" mixture."""
+    n_sensors, n_sources = trial.mixing.shape
+    if kind == "binary":
+        halves = [[s[s < 0], s[s > 0]] for s in trial.sources.T]
+        fields = [
+            [[summary(half) for half in pair] for pair in halves]
+            for summary in (len, np.mean, np.var)
+        ]
+        weights, means, variances = np.array(fields)
+    else:
+        weights, means = np.tile([0.8, 0.2], (n_sources, 1)), np.zeros((n_sources, 2))
+        means += np.median(trial.sources, 0)[:, None]
+        variances = np.tile([0.03**2, 1], (n_sources, 1)) / (0.8 * 0.03**2 + 0.2)
+    noise = trial.noise_var * np.eye(n_sensors)
+    weights = weights / weights.sum(1, keepdims=True)
+    truth = reference.Parameters(
+        trial.mixing, weights, means, variances, noise, np.zeros(n_sensors)
+    )
+    found = reference.posterior(truth, trial.x)
+    return sdr(np.einsum("kt,ktn->tn", found.probabilities, found.theta), trial.sources)

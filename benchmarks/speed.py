@@ -61,6 +61,7 @@ def eeg():
     x = recordings.eeg()
     first, after, picard_time, result, picard = _race_picard(x, 3)
     jamica, jamica_time = peers.timed("jamica", x, 32)
+    np.save(peers.cache_file("jamica", x, 32), jamica)  # spares the accuracy benchmark this run
     ours, picard, jamica = (
         recordings.information_reduction(x, unmixing)
         for unmixing in (np.linalg.inv(result.model.mixing), picard, jamica)

@@ -113,6 +113,11 @@ def rescale(model: Model, shift: PerSource, scale: PerSource) -> Model:
     return model.replace(mixing=model.mixing * scale[None], mixture=mixture, offset=offset)
 
 
+def reorder(model: Model, order: np.ndarray) -> Model:
+    mixture = Mixture(*(field[order] for field in vars(model.mixture).values()))
+    return model.replace(mixing=model.mixing[:, order], mixture=mixture)
+
+
 def take_learnt(learn: tuple[str, ...], new: Model, old: Model) -> Model:
     """The parameters named in `learn` from `new`, the others from `old`."""
 

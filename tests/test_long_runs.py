@@ -45,8 +45,12 @@ def test_ctrl_c_during_a_streamed_pass_is_a_keyboard_interrupt(mapped, monkeypat
 
     sent = []
     monkeypatch.setattr(data.Prepared, "_read_chunk", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        bssjax.separate(mapped)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            bssjax.separate(mapped)
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 def test_an_interrupted_run_resumes_to_the_same_answer(tmp_path, monkeypatch):

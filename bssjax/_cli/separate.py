@@ -15,9 +15,9 @@ from jaxtyping import Float
 from bssjax._checks import check_model
 from bssjax._cli import folder
 from bssjax._separate.knowledge import MOST_SOURCES
-from bssjax._separate.separate import separate
 from bssjax._separate.result import Separation
 from bssjax._separate.screening import SeparationWarning
+from bssjax._separate.separate import separate
 from bssjax._storage import model_arrays, read_archive, write_archive
 from bssjax.io import Recording, read
 from bssjax.io._messages import count, listing, percent

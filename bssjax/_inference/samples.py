@@ -154,6 +154,9 @@ def _sum_stream(function: BlockSum[Tree], source: Stream, width: int) -> Tree:
 
     def one_chunk(index: Int[Array, ""]) -> Tree:
         x, weights = jax.pure_callback(_read_chunk, shapes, source.handle, index)
+        if source.mesh is not None:  # XLA warns if asked to split what one device alone holds
+            everywhere = NamedSharding(source.mesh, PartitionSpec())
+            x, weights = jax.lax.with_sharding_constraint((x, weights), everywhere)
         return sum_blocks(function, Samples(x, weights, mesh=source.mesh), width)
 
     return _accumulate(one_chunk, source.n_chunks)

@@ -5,14 +5,9 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from bssjax._model import Mixture, Model, Prior, rescale, source_moments
+from bssjax._model import Mixture, Model, Prior, reorder, rescale, source_moments
 from bssjax._separate.runner import Climb
 from bssjax._separate.search import ROUGHLY, Search
-
-
-def reorder(model: Model, order: np.ndarray) -> Model:
-    mixture = Mixture(*(field[order] for field in vars(model.mixture).values()))
-    return model.replace(mixing=model.mixing[:, order], mixture=mixture)
 
 
 def fit_known(

@@ -8,9 +8,8 @@ import jax
 import numpy as np
 
 from bssjax._loop.driver import History, Status
-from bssjax._model import Model, rescale, source_moments
+from bssjax._model import Model, reorder, rescale, source_moments
 from bssjax._separate.knowledge import Knowledge
-from bssjax._separate.known import reorder
 from bssjax._separate.result import source_power
 from bssjax._separate.runner import Climb
 from bssjax._separate.screening import warn

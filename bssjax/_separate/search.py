@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from bssjax._inference.ep import cavities
 from bssjax._inference.samples import Samples
-from bssjax._model import Mixture, Model
+from bssjax._model import Mixture, Model, reorder, rescale, source_moments
 from bssjax._separate.data import round_up
 from bssjax._separate.programs import call
 from bssjax._separate.runner import Climb, Runner
@@ -70,7 +70,7 @@ class Search:
         data = self.runner.data
         if n_sources > len(data.units.reduce):
             best = self.best_of(list(self.random_starts(n_sources)))
-            return self.free_noise(self._split_mixtures(best))
+            return self.free_noise(self._split_mixtures(self._split_columns(best)))
         best = self._refit_mixtures(self.best_of(list(self._ica_starts(n_sources))))
         freed = self.free_noise(best)
         return best if freed is best else self._refit_mixtures(freed)
@@ -186,6 +186,22 @@ class Search:
         )
         room = _FEW_GAUSSIANS if sizes(mixture).max() <= _FEW_GAUSSIANS else room
         return pad(mixture, room), bool(better.any())
+
+    def _split_columns(self, best: Climb) -> Climb:
+        """Two sources in nearly one direction pass for one, and leave a spare that explains next
+        to nothing. Try the weakest source beside each of the others."""
+        model = best.model
+        mean, var = source_moments(model.mixture)
+        model = rescale(model, mean, np.sqrt(var))
+        weakest = (model.mixing**2).sum(0).argmin()
+        starts = []
+        for other in set(range(len(var))) - {weakest}:
+            order = np.where(np.arange(len(var)) == weakest, other, np.arange(len(var)))
+            start, nudge = reorder(model, order), 0.1 * model.mixing[:, weakest]
+            start.mixing[:, other] = 0.85 * model.mixing[:, other] + nudge
+            start.mixing[:, weakest] = 0.5 * model.mixing[:, other] - nudge
+            starts.append(start)
+        return max(best, self.best_of(starts), key=_score)
 
     def _split_mixtures(self, best: Climb) -> Climb:
         """With more sources than sensors none can be seen alone, so Gaussians are split instead."""
