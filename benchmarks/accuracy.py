@@ -44,7 +44,7 @@ def _header():
 def simulated(options):
     _header()
     remarks = []
-    for row in suite.ROWS:
+    for row in (row for row in suite.ROWS if options.rows in str(row)):
         jamica_draws = options.long_jamica_draws if row.n_samples > 5000 else options.draws
         angles = _compare(row, map(row.draw, range(options.draws)), jamica_draws)
         if row.n_sources > row.n_sensors:
@@ -135,6 +135,9 @@ def main():
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument(
+        "--rows", default="", help="only the simulated rows with this in their name"
+    )
     parser.add_argument(
         "--long-jamica-draws", type=int, default=20, help="on long recordings, where it is slow"
     )

@@ -3,12 +3,14 @@
 import os
 import signal
 
+import jax
 import numpy as np
 import pytest
 
 import bssjax
 from benchmarks import scores
 from benchmarks.suite import Row
+from bssjax._priors import GuardedPrior, log_prior
 from bssjax._separate import checkpoint, data, screening
 
 TRIAL = Row("binary", 2, 2, 10, 16_001).draw(0)
@@ -26,7 +28,10 @@ def mapped(tmp_path, monkeypatch):
 def test_a_streamed_fit_uses_every_sample(mapped, tmp_path):
     streamed = bssjax.separate(mapped, out=tmp_path / "sources.npy")
     resident = bssjax.separate(TRIAL.x)
-    assert streamed.history.objective[-1] == pytest.approx(resident.history.objective[-1], abs=2)
+    # A sample too many or too few would move the objective by more than a nat.
+    guard = log_prior(jax.tree.map(np.float32, streamed.model), GuardedPrior(pseudo_count=0.5))
+    objective = float(bssjax.log_likelihood(streamed.model, TRIAL.x) + guard)
+    assert streamed.history.objective[-1] == pytest.approx(objective, abs=0.1)
     assert isinstance(streamed.sources, np.memmap)
     assert scores.sdr(np.load(tmp_path / "sources.npy"), resident.sources) > 40
     with pytest.raises(FileExistsError):
