@@ -7,7 +7,7 @@ import jax
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from bssjax._checks import check_choice
-from bssjax._inference.engines import Engine, choose_engine, exact_engine
+from bssjax._inference.engines import ENGINES, Engine, choose_engine, exact_engine
 from bssjax._inference.ep import Propagation
 from bssjax._inference.queries import describe
 from bssjax._inference.results import Statistics, likelihood_gradient
@@ -16,7 +16,7 @@ from bssjax._model import Model, Prior
 from bssjax._priors import log_prior
 
 Estimate = tuple[Float[Array, "T n"], Int[Array, "T n"]]
-EXPECTATIONS = ("auto", "exact", "ep", "map", "point")
+EXPECTATIONS = (*ENGINES, "map", "point")
 
 
 @jax.tree_util.register_dataclass

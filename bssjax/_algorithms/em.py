@@ -14,6 +14,7 @@ from bssjax._algorithms.base import (
     soft_estimate,
 )
 from bssjax._checks import check_choice, check_learn
+from bssjax._inference.engines import ENGINES
 from bssjax._inference.results import Statistics
 from bssjax._model import Model, take_learnt
 from bssjax._updates import update_mixture, update_sensors
@@ -34,7 +35,7 @@ class PenalizedEM(Stationary):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "learn", check_learn(self.learn))
-        check_choice("expectation", self.expectation, ("map", "exact", "ep", "auto"))
+        check_choice("expectation", self.expectation, ("map", *ENGINES))
 
     def _expect(self, model: Model, problem: Problem) -> Statistics:
         return problem.statistics(model, "exact" if self.expectation == "map" else self.expectation)

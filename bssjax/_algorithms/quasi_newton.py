@@ -19,6 +19,7 @@ from bssjax._algorithms.base import (
     soft_estimate,
 )
 from bssjax._checks import check_choice, check_learn
+from bssjax._inference.engines import ENGINES
 from bssjax._model import PARAMETERS, Model
 from bssjax._tracing import all_finite, choose
 
@@ -60,7 +61,7 @@ class QuasiNewton(Stationary):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "learn", check_learn(self.learn))
-        check_choice("expectation", self.expectation, ("auto", "exact", "ep"))
+        check_choice("expectation", self.expectation, ENGINES)
 
     def init(self, key: Key[Array, ""], model: Model, problem: Problem) -> Search:
         # Nothing is evaluated here, so that the compiled loop holds the pass only once.

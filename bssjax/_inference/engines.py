@@ -13,6 +13,7 @@ from bssjax._tracing import is_traced
 
 Engine: TypeAlias = Exact | Propagation
 
+ENGINES = ("auto", "exact", "ep")
 MOST_LABELS = 2**16
 # Up to here enumeration costs about what propagation does, or less.
 _CHEAP_LABELS = 2**8
@@ -39,7 +40,7 @@ def exact_engine(n_labels: int) -> Exact:
 
 
 def choose_engine(expectation: str, n_labels: int, mixing_shape: tuple[int, ...]) -> Engine:
-    check_choice("expectation", expectation, ("auto", "exact", "ep"))
+    check_choice("expectation", expectation, ENGINES)
     n_sensors, n_sources = mixing_shape
     cheap = CHEAP_LABELS_UNDERDETERMINED if n_sources > n_sensors else _CHEAP_LABELS
     if expectation == "exact" or (expectation == "auto" and n_labels <= cheap):

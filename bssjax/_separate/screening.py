@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
@@ -19,6 +19,13 @@ class SeparationWarning(UserWarning):
     """`separate` gave a result, but there is something to know about it."""
 
 
+class Named(NamedTuple):
+    """A recording with the names that messages should use for its channels."""
+
+    x: Any
+    names: Sequence[Any] | None
+
+
 def warn(message: str) -> None:
     """Warn at the first line of the call stack that is outside this package."""
     package, frame, level = str(Path(__file__).parents[1] / "_"), sys._getframe(), 1
@@ -29,7 +36,7 @@ def warn(message: str) -> None:
 
 def as_recording(x: Any) -> tuple[Raw, Sequence[Any]]:
     """x as a real (T, m) array, not copied if it is one, and a name for each channel."""
-    columns = getattr(x, "columns", None)
+    x, columns = x if isinstance(x, Named) else (x, getattr(x, "columns", None))
     if hasattr(x, "toarray"):
         raise TypeError("x is a sparse matrix: pass x.toarray()")
     if np.ma.isMaskedArray(x) and x.dtype.kind in "biuf":

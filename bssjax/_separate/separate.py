@@ -7,6 +7,7 @@ import jax
 from tqdm import tqdm
 
 from bssjax import _checks
+from bssjax._inference.engines import ENGINES
 from bssjax._inference.samples import time_mesh
 from bssjax._loop.driver import Status
 from bssjax._model import PARAMETERS, Mixture, Prior
@@ -54,7 +55,7 @@ def separate(
     """
     x, names = screening.as_recording(x)
     screening.check_size(x.shape)
-    _checks.check_choice("expectation", expectation, ("auto", "exact", "ep"))
+    _checks.check_choice("expectation", expectation, ENGINES)
     max_iter, seed = _checks.check_count("max_iter", max_iter), _checks.check_count("seed", seed, 0)
     check_new_file(out)
     if devices is not None and time_mesh(devices).is_multi_process:
