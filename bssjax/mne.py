@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from bssjax._optional import require
 from bssjax._separate.separate import separate
-from bssjax.io._messages import require
 
 _mne = require("mne", "bssjax.mne")
 

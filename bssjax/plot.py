@@ -13,7 +13,7 @@ from bssjax._checks import check_choice, check_mixture
 from bssjax._loop.driver import History
 from bssjax._model import Mixture, Model
 from bssjax._monte_carlo import MonteCarlo
-from bssjax.io._messages import require
+from bssjax._optional import require
 
 require("matplotlib", "bssjax.plot")
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bssjax.io._messages import count, listing, parsing, require
+from bssjax._optional import require
+from bssjax.io._messages import count, listing, parsing
 from bssjax.io._recording import Contents, Layout
 
 FORMAT_NAMES = {".edf": "EDF", ".bdf": "BDF", ".set": "EEGLAB"}

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from bssjax._optional import require
 from bssjax.io._arrays import choose_variable
-from bssjax.io._messages import parsing, require
+from bssjax.io._messages import parsing
 from bssjax.io._recording import Contents
 
 CELLS = "a cell array, which must be saved as a matrix with cell2mat"

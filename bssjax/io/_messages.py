@@ -1,9 +1,9 @@
 """Wording that the readers share, fit for both Python and the command line."""
 
-import importlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from types import ModuleType
+
+from bssjax._optional import require as require  # for bssjax.sklearn
 
 
 def option(name: str, value: object = ...) -> str:
@@ -33,17 +33,6 @@ def listing(items: Iterable[object], limit: int = 12) -> str:
 
 def quote(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def require(package: str, purpose: str) -> ModuleType:
-    """Import an optional package, or say how to install it."""
-    try:
-        return importlib.import_module(package)
-    except ImportError as error:
-        project = "scikit-learn" if package == "sklearn" else package
-        raise ImportError(
-            f"{purpose} needs {project}. Install it with: pip install {project}", name=package
-        ) from error
 
 
 @contextmanager

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Real
 
 from bssjax._atomic import atomic_path
-from bssjax.io._messages import option, require
+from bssjax._optional import require
+from bssjax.io._messages import option
 from bssjax.io._recording import Recording
 
 Signals = Real[np.ndarray, "T k"]
