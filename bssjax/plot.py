@@ -55,7 +55,7 @@ def phase_space(
     """
     values, pair = _signals(x, "x"), list(columns)
     width = values.shape[1]
-    if len(pair) != 2 or not all(-width <= j < width for j in pair):
+    if len(pair) != 2 or not all(0 <= j < width for j in pair):
         raise ValueError(f"columns must be two of the {width} in x, not {columns}")
     names = _names(names, width, "column")
     rows = np.random.default_rng(0).choice(len(values), min(len(values), _MOST_POINTS), False)
@@ -97,11 +97,11 @@ def signals(
     at = np.arange(length) if time is None else _columns(time, "time", length, 1)[:, 0]
     labels = _names(names, count, "source")
     if axes is None:
-        figure = _figure(9, 0.6 + count * max(0.4, min(1.4, 7 / count)))
+        figure = _figure(9, 0.6 + count * max(0.6, min(1.4, 7 / count)))
         axes = _several(figure.subplots(count, sharex=True), count)
         axes[-1].set_xlabel("sample" if time is None else "time")
         for ax in axes:
-            ax.locator_params("y", min_n_ticks=1)  # more would overlap on a low panel
+            ax.tick_params("y", labelsize="small")  # so that a low panel has room for a scale
     axes = _several(axes, count)
     for j, ax in enumerate(axes):
         (line,) = ax.plot(at, values[:, j], linewidth=0.8)
@@ -215,17 +215,16 @@ def monte_carlo(
     study: MonteCarlo,
     score: str = "angle",
     *,
-    confidence: float = 0.95,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The median of a `score` at each value of a swept `study`, and its `confidence` interval.
+    """The median of a `score` at each value of a swept `study`, and its 95 % confidence interval.
 
     `label` names the curve in a legend. Swept algorithms and priors are numbered from 0.
     """
     if study.swept is None:
         raise ValueError("the study has no sweep: give bssjax.monte_carlo a list of values")
-    median, (low, high) = study.median(score), study.interval(score, confidence).T
+    median, (low, high) = study.median(score), study.interval(score).T
     ax = ax or _figure(5.5, 3.5).subplots()
     if study.swept in ("noise_var", "n_samples") and not any(map(np.ndim, study.values)):
         order = np.argsort(at := np.array(study.values, float))

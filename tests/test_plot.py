@@ -1,5 +1,7 @@
 """`bssjax.plot`."""
 
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -56,6 +58,18 @@ def test_signals_show_their_bands():
     assert_array_equal(ax.lines[0].get_xydata(), np.column_stack([time, SOURCES[:, 1]]))
     band = ax.collections[0].get_paths()[0].vertices
     assert_allclose(np.unique(band[band[:, 0] == 5, 1]), SOURCES[50, 1] + np.array([-1, 2]))
+
+
+@pytest.mark.parametrize("count", [8, 20])
+def test_low_panels_keep_a_readable_scale(count):
+    axes = plot.signals(SOURCES[:, :1] * np.geomspace(0.1, 10, count))
+    axes[0].figure.draw_without_rendering()
+    for ax in axes:
+        low, high = ax.get_ylim()
+        shown = [text for text in ax.get_yticklabels() if low <= text.get_position()[1] <= high]
+        boxes = [text.get_window_extent() for text in shown]
+        assert len(boxes) >= 2
+        assert not any(one.overlaps(other) for one, other in pairwise(boxes))
 
 
 @pytest.mark.parametrize("mixture", [MODEL.mixture, bssjax.Mixture.pam(2, 4)])
