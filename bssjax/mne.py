@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from bssjax._optional import require
+from bssjax._separate.screening import Named
 from bssjax._separate.separate import separate
 
 _mne = require("mne", "bssjax.mne")
@@ -14,6 +15,7 @@ __all__ = ["fit_ica"]
 
 def fit_ica(
     raw_or_epochs: Any,
+    /,
     n_components: int | float | None = None,
     *,
     picks: Any = None,
@@ -46,9 +48,12 @@ def fit_ica(
             )
     n_sources = int(ica.n_components_)
     # Noise is independent between sensors, so at full rank it is they that are fitted.
-    basis = ica.pca_components_ if n_sources == len(ica.ch_names) else np.eye(n_sources)
+    if n_sources == len(ica.ch_names):
+        basis, names = ica.pca_components_, ica.ch_names
+    else:
+        basis, names = np.eye(n_sources), [f"principal component {j}" for j in range(n_sources)]
     x = signals.T @ (ica.mixing_matrix_.T @ basis)
-    result = separate(x, n_sources, max_iter=max_iter, seed=seed, progress=progress)
+    result = separate(Named(x, names), n_sources, max_iter=max_iter, seed=seed, progress=progress)
 
     ica.mixing_matrix_ = basis @ result.model.mixing
     ica.unmixing_matrix_ = np.linalg.pinv(ica.mixing_matrix_)

@@ -33,6 +33,14 @@ def test_bad_channels_and_segments_have_no_say():
     assert fit_ica(raw, reject_by_annotation=False).n_samples_ == 1200
 
 
+def test_warnings_name_the_channel():
+    x = X.copy()
+    x[500, 1] = 300
+    raw = as_raw(x).rename_channels({"0": "Fz", "1": "Cz"})
+    with pytest.warns(bssjax.SeparationWarning, match=r"outliers \(in channel 'Cz'\)"):
+        fit_ica(raw)
+
+
 def test_epochs_give_the_true_mixing_matrix():
     epochs = mne.make_fixed_length_epochs(as_raw(np.column_stack([X, X[::-1]])), 1)
     ica = fit_ica(epochs, picks=["0", "1"])
