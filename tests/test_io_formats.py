@@ -88,6 +88,19 @@ def test_audio(tmp_path, name, subtype, tolerance):
     assert (recording.sample_rate, recording.kind) == (8000, "audio")
 
 
+@pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24"])
+def test_a_wav_cut_within_a_frame(tmp_path, monkeypatch, subtype):
+    path = tmp_path / "x.wav"
+    soundfile.write(path, X, 8000, subtype)
+    path.write_bytes(path.read_bytes()[:-4])
+    recording = read(path)
+    assert_allclose(recording.data, X[:-1], atol=1e-4)
+    assert "cut short" in recording.notes[-1]
+    monkeypatch.setitem(sys.modules, "soundfile", None)
+    with pytest.raises(ImportError, match="cut short needs soundfile"):
+        read(path)
+
+
 def test_a_file_a_microphone_needs_no_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "soundfile", None)
     paths = [tmp_path / "left.wav", tmp_path / "right.wav"]
@@ -113,7 +126,10 @@ def test_fif(tmp_path):
     assert_array_equal(read(tmp_path / "x.fif.gz", columns=["Fz", "Cz"]).data, X[:, :2])
     epochs = mne.EpochsArray(np.stack([X[:25].T, X[25:].T]), info, verbose="error")
     epochs.save(tmp_path / "x-epo.fif", fmt="double", verbose="error")
-    assert_array_equal(read(tmp_path / "x-epo.fif").data, X[:, :1])
+    joined = read(tmp_path / "x-epo.fif")
+    assert_array_equal(joined.data, X[:, :1])
+    (join,) = joined._layout.raw.annotations
+    assert (join["onset"], join["description"]) == (0.25, "EDGE boundary")
 
 
 @pytest.mark.parametrize("suffix", ["npy", "npz", "mat", "wav", "flac", "edf", "bdf", "fif", "set"])
@@ -187,6 +203,7 @@ def test_public_edf_files(data, name, shape, rate, note):
     recording = read(data / name)
     assert (recording.data.shape, recording.sample_rate, recording.kind) == (shape, rate, "eeg")
     assert note in " ".join(recording.notes)
+    assert "Others keep their unit" in " ".join(recording.notes)
     raw = mne.io.read_raw(data / name, preload=True, verbose="error")
     assert_array_equal(recording.data, raw.get_data(list(recording.channels)).T)
 

@@ -20,11 +20,16 @@ def read_audio(path: Path) -> Contents:
         try:
             rate, stored = wavfile.read(path)
         except ValueError as error:
-            if "Unknown wave file format" not in str(error):
+            # SciPy fails to reshape a file that ends within a frame.
+            cut = "cannot reshape" in str(error)
+            if not cut and "Unknown wave file format" not in str(error):
                 raise
             stored = None
+    note = f"{path.name} is shorter than its header says; it may be cut short."
     if stored is None:
-        return _read_with_soundfile(path, "compressed WAV")
+        contents = _read_with_soundfile(path, "WAV that is cut short" if cut else "compressed WAV")
+        contents.notes += [note] * cut
+        return contents
     if stored.dtype.kind == "f":
         data = stored.astype(stored.dtype.newbyteorder("="), copy=False)
     elif stored.dtype.kind == "u":
@@ -34,7 +39,7 @@ def read_audio(path: Path) -> Contents:
         data = stored / 2.0 ** (8 * stored.dtype.itemsize - 1)
     contents = Contents(data[:, None] if data.ndim == 1 else data, "audio", sample_rate=float(rate))
     if any("prematurely" in str(warning.message) for warning in caught):
-        contents.notes.append(f"{path.name} is shorter than its header says; it may be cut short.")
+        contents.notes.append(note)
     return contents
 
 

@@ -12,6 +12,11 @@ from bssjax.io._messages import count, listing, parsing
 from bssjax.io._recording import Contents, Layout
 
 FORMAT_NAMES = {".edf": "EDF", ".bdf": "BDF", ".set": "EEGLAB"}
+UNITS = {
+    **dict.fromkeys(["EDF", "BDF"], "Values in uV or mV are now in volts. Others keep their unit."),
+    "EEGLAB": "The values were taken for microvolts, and are now in volts.",
+    "FIF": "The values are in SI units, such as volts.",
+}
 # EDF has no channel types, so MNE takes most trigger lines for EEG.
 TRIGGER = re.compile(r"(?:dig )?(?:d?trig(?:ger)?|status|markers?|events?)[ _]?\d*", re.IGNORECASE)
 
@@ -23,7 +28,7 @@ def read_eeg(path: Path) -> Contents:
         with open(path, "rb") as file:
             if file.read(10) == b"MATLAB 7.3":
                 require("pymatreader", "Reading EEGLAB files saved as MATLAB 7.3")
-    notes = ["The values are in SI units, such as volts."]
+    notes = [UNITS[format_name]]
     with (
         parsing(format_name),
         warnings.catch_warnings(record=True) as caught,
@@ -60,7 +65,10 @@ def _open(mne: Any, path: Path, format_name: str, notes: list[str]) -> Any:
         else:
             raise
     notes.append(f"Joined {count(len(epochs), 'epoch')} end to end.")
-    return mne.io.RawArray(np.hstack(epochs.get_data()), epochs.info)
+    raw = mne.io.RawArray(np.hstack(epochs.get_data()), epochs.info)
+    joins = raw.times[len(epochs.times) :: len(epochs.times)]
+    # MNE's own mark, across which it does not filter.
+    return raw.set_annotations(mne.Annotations(joins, 0, "EDGE boundary"))
 
 
 def _other_channels(mne: Any, raw: Any) -> dict[int, str]:

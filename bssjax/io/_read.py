@@ -20,7 +20,7 @@ FORMATS = {
     ".npy": "NPY",
     ".npz": "NPZ",
     ".mat": "MATLAB",
-    **dict.fromkeys([".wav", ".wave", ".flac"], "audio"),
+    **dict.fromkeys([".wav", ".flac"], "audio"),
     **dict.fromkeys([".edf", ".bdf", ".fif", ".fif.gz", ".set"], "EEG"),
 }
 READERS: dict[str, Any] = {
