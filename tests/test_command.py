@@ -5,13 +5,13 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat, wavfile
 
 import bssjax
 from bssjax._cli import main, page
 from bssjax._cli import separate as command
-from bssjax.io import load, read, save
+from bssjax.io import _write, load, read, save
 from tests.results import MODEL, draw, matches
 
 X, SOURCES = draw()
@@ -66,6 +66,15 @@ def test_a_table_gives_sources_a_model_and_a_page(tmp_path, capsys, monkeypatch)
     assert not capsys.readouterr().err
     assert run("x.csv --out swapped --model a/b/model.npz --columns 2 1 dead") == 0
     assert "applied in that order to =right" in capsys.readouterr().err
+
+
+def test_a_model_is_applied_with_the_engine_that_it_was_fitted_with():
+    assert run("x.csv --out fit --expectation ep --max-iter 3") == 0
+    assert run("x.csv --out again --model fit/model.npz") == 0
+    sources = read("fit/sources.csv").data
+    assert_array_equal(read("again/sources.csv").data, sources)
+    by_default = bssjax.Separation(load("fit/model.npz")).apply(read("x.csv").data).sources
+    assert (by_default != sources).any()
 
 
 def test_a_mapped_file_is_fitted_and_its_channels_keep_their_names(capsys):
@@ -162,6 +171,20 @@ def test_a_bad_number_is_a_usage_error(flags, capsys):
     assert "expected a whole number" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("line", ["--vers", "demo --he", "separate x.csv --out out --over"])
+def test_flags_are_not_abbreviated(line):
+    with pytest.raises(SystemExit, match="2"):
+        main(line.split())
+
+
+@pytest.mark.usefixtures("_no_fit")
+def test_results_too_large_for_matlab_are_refused_before_the_fit(capsys, monkeypatch):
+    monkeypatch.setattr(_write, "MATLAB_BYTES", X.nbytes)
+    savemat("x.mat", {"x": X})
+    assert run("x.mat --out out") == 1
+    assert "2 GB" in capsys.readouterr().err
+
+
 @pytest.mark.usefixtures("_no_fit")
 @pytest.mark.parametrize("name", ["sources.csv", "model.npz", "summary.png", "cleaned.csv"])
 def test_nothing_is_overwritten_unasked(name, tmp_path, capsys):
@@ -186,13 +209,40 @@ def test_overwrite_replaces_results_but_never_the_input(tmp_path, capsys):
     [(KeyboardInterrupt(), 130, "Interrupted.\n"), (OSError("disk full"), 1, "Error: disk full\n")],
 )
 def test_a_late_failure_leaves_nothing(failure, status, message, tmp_path, capsys, monkeypatch):
-    def fail(*_):
+    def fail(path, *_):
+        path.write_text("half")
         raise failure
 
-    monkeypatch.setattr(page, "draw", fail)
+    monkeypatch.setattr(_write, "_write_table", fail)
     assert run("x.csv --out out --model true.npz") == status
     assert capsys.readouterr().err == message
     assert names(tmp_path) == ["true.npz", "x.csv"]
+
+
+def test_a_late_failure_keeps_the_fit_and_replaces_nothing(tmp_path, capsys, monkeypatch):
+    def fit_while_files_appear(*_, **__):
+        for name in ("model.npz", "sources.csv"):
+            (tmp_path / "out" / name).write_text("mine")
+        return bssjax.Separation(MODEL).apply(X)
+
+    monkeypatch.setattr(command, "separate", fit_while_files_appear)
+    assert run("x.csv --out out") == 1
+    assert "model_2.npz" in capsys.readouterr().err
+    assert names(tmp_path / "out") == ["model.npz", "model_2.npz", "sources.csv"]
+    assert (tmp_path / "out/model.npz").read_text() == "mine"
+    assert (tmp_path / "out/sources.csv").read_text() == "mine"
+    assert_array_equal(load("out/model_2.npz").mixing, MODEL.mixing)
+
+
+def test_a_page_that_fails_costs_only_the_page(tmp_path, capsys, monkeypatch):
+    def fail(path, *_):
+        path.write_text("half")
+        raise RuntimeError("no font")
+
+    monkeypatch.setattr(page, "draw", fail)
+    assert run("x.csv --out out --model true.npz") == 0
+    assert "summary.png could not be drawn: no font" in capsys.readouterr().err
+    assert names(tmp_path / "out") == ["sources.csv"]
 
 
 def test_memory_does_not_grow_with_an_npy_file(monkeypatch):

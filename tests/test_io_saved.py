@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 
 import bssjax
 from bssjax.io import load, save
+from bssjax.io._saved import load_fit
 from tests.results import MODEL, draw, history
 
 # Written by release 0.1.0. Never write them again: every release must open them as they are.
@@ -41,6 +42,12 @@ def test_a_version_1_model_opens():
     assert model.mixture.variances.tolist() == [[1 / 64, 1 / 64], [1 / 16, 4]]
     assert model.noise_var.tolist() == [1 / 128, 1 / 64]
     assert model.offset.tolist() == [3, -2]
+
+
+@pytest.mark.parametrize("name", ["model_v1.npz", "result_v1.npz"])
+def test_a_version_1_file_serves_the_command(name):
+    result, channels = load_fit(FILES / name)
+    assert (result.model.offset.tolist(), channels) == ([3, -2], None)
 
 
 def test_a_version_1_result_opens():

@@ -127,6 +127,25 @@ def test_channels_named_like_clocks_stay_channels(table):
     assert table("I,T\n" + BARE).channels == ("I", "T")
 
 
+def test_an_index_that_does_not_rise_is_a_finger(table):
+    glove = table("Thumb,Index,Middle\n" + rows(*VALUES.T, VALUES[::-1, 0]))
+    assert (glove.channels, glove.time) == (("Thumb", "Index", "Middle"), None)
+    assert "named like a time or an index: Index." in " ".join(glove.notes)
+    assert table("a,index,b\n" + rows(VALUES[:, 0], [0, 1, 7, 9], VALUES[:, 1])).channels == (
+        "a",
+        "b",
+    )
+
+
+@pytest.mark.parametrize("name", ["timestamp", "Time (ms)"])
+def test_a_time_that_does_not_rise_must_be_settled(table, name):
+    text = f"{name},a,b\n" + rows([0, 4, 0, 4], *VALUES.T)
+    with pytest.raises(ValueError, match=r"does not keep rising.*--time-column 0"):
+        table(text)
+    assert table(text, time_column=0).channels == table(text, columns=[1, 2]).channels == ("a", "b")
+    assert table(text, columns=[0, 1]).channels == (name, "a")
+
+
 def test_unnamed_time_column(table):
     noise = np.random.default_rng(0).normal(size=(2, 40))
     even = rows(np.round(np.arange(40) / 128, 3), *noise)
@@ -145,7 +164,9 @@ def test_text_columns_and_chosen_columns(table):
     assert table(text).channels == ("a", "a_2")
     assert "Set aside site: text, not numbers." in table(text).notes
     assert_array_equal(table(text, columns=["2", "a"]).data, VALUES[:, ::-1])
-    assert_array_equal(table(text, columns=-1).data, VALUES[:, 1:])
+    assert_array_equal(table(text, columns=2).data, VALUES[:, 1:])
+    with pytest.raises(ValueError, match="no column -1"):
+        table(text, columns=-1)
     with pytest.raises(ValueError, match=r"no column 'z'.*site, a, a_2"):
         table(text, columns="z")
 

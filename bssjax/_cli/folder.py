@@ -1,4 +1,4 @@
-"""The folder that `bssjax separate` fills, with all of its files or with none."""
+"""The folder that `bssjax separate` fills, with whole files and only once all are written."""
 
 import os
 import tempfile
@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bssjax.io._write import check_free
+from bssjax.io._messages import check_free
 
 
 def check_targets(targets: Sequence[Path], inputs: Sequence[Path], overwrite: bool) -> None:
@@ -16,7 +16,7 @@ def check_targets(targets: Sequence[Path], inputs: Sequence[Path], overwrite: bo
             raise ValueError(f"{target} is both an input and an output. Choose another --out.")
         if target.is_dir():
             raise ValueError(f"{target} is a folder. Move it, or choose another --out.")
-    check_free(targets, overwrite)
+        check_free(target, overwrite)
 
 
 @contextmanager
@@ -42,5 +42,18 @@ def publish(scratch: Path, folder: Path, inputs: Sequence[Path], overwrite: bool
     targets = [folder / path.name for path in sorted(scratch.iterdir())]
     check_targets(targets, inputs, overwrite)
     for target in targets:
+        # Otherwise a power cut could keep the rename and lose the contents.
+        with open(scratch / target.name, "rb+") as file:
+            os.fsync(file.fileno())
+    for target in targets:
         os.replace(scratch / target.name, target)
     return targets
+
+
+def rescue(path: Path, folder: Path) -> Path:
+    """Move one file out of a failed run, under a name that replaces nothing."""
+    target, number = folder / path.name, 1
+    while os.path.lexists(target):
+        number += 1
+        target = folder / f"{path.stem}_{number}{path.suffix}"
+    return path.rename(target)

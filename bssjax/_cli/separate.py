@@ -12,24 +12,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from bssjax._checks import check_model
-from bssjax._cli import folder
+from bssjax._cli import flags, folder
 from bssjax._separate.knowledge import MOST_SOURCES
 from bssjax._separate.result import Separation
-from bssjax._separate.screening import SeparationWarning
+from bssjax._separate.screening import Named, SeparationWarning
 from bssjax._separate.separate import separate
-from bssjax._storage import model_arrays, read_archive, write_archive
 from bssjax.io import Recording, read
 from bssjax.io._messages import count, listing, percent
-from bssjax.io._saved import unpack
-from bssjax.io._write import targets, write
+from bssjax.io._saved import load_fit, save_fit
+from bssjax.io._write import check_size, targets, write
 
 _MODEL, _PAGE, _CLEANED = "model.npz", "summary.png", "cleaned"
-_READING = (
-    *("columns", "time_column", "variable", "transpose", "header"),
-    *("skip_rows", "delimiter", "decimal", "encoding"),
-)
-_FITTING = ("n_sources", "seed", "max_iter", "expectation", "checkpoint")
 # The library's messages, in the words of the command line.
 _FLAGS = {
     'n_sources="auto"': "--n-sources auto",
@@ -38,59 +31,6 @@ _FLAGS = {
     "raise max_iter": "raise --max-iter",
     "transpose it (x.T)": "use --transpose",
 }
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    switch = argparse.BooleanOptionalAction
-    add = parser.add_argument
-    add("files", nargs="+", type=_path, metavar="FILE", help="a recording, or a WAV a microphone")
-    add("--out", required=True, type=_path, metavar="DIR", help="the folder to write to")
-    add("--overwrite", action="store_true", help="replace files that are there")
-    add("--remove", nargs="+", type=_whole, metavar="I", help="also write it without these sources")
-    add("--model", type=_path, metavar="FILE", help="apply this saved model, and fit nothing")
-
-    add = parser.add_argument_group("fitting").add_argument
-    add("--n-sources", type=_n_sources, metavar="N|auto", help="default: the recording's rank")
-    add("--seed", type=_whole, metavar="N", help="of the starts (default: 0)")
-    add("--max-iter", type=_positive, metavar="N", help="passes in each run (default: 500)")
-    add("--expectation", choices=("auto", "exact", "ep"), help="the engine (default: auto)")
-    add("--checkpoint", type=_path, metavar="FILE", help="save progress here, and resume from it")
-
-    add = parser.add_argument_group("reading", "By default, worked out from the file.").add_argument
-    add("--columns", nargs="+", metavar="C", help="the channels, by name or position from 0")
-    add("--time-column", metavar="C", help="the time or index column")
-    add(
-        "--no-time-column",
-        dest="time_column",
-        action="store_const",
-        const=False,
-        help="there is none",
-    )
-    add("--variable", nargs="+", metavar="NAME", help="the array in a MATLAB or NPZ file")
-    add("--transpose", action=switch, help="whether each row is a channel")
-    add("--header", action=switch, help="whether a table's first row holds names")
-    add("--skip-rows", type=_whole, metavar="N", help="lines to ignore at the top of a table")
-    add("--delimiter", metavar="CHAR", help="between cells: a character, 'tab' or 'space'")
-    add("--decimal", metavar="MARK", help="'.' or ','")
-    add("--encoding", metavar="NAME", help="of a table's text, such as cp1251")
-
-
-def _path(text: str) -> Path:
-    return Path(text).expanduser()
-
-
-def _whole(text: str, least: int = 0) -> int:
-    if not text.isdecimal() or int(text) < least:
-        raise argparse.ArgumentTypeError(f"expected a whole number from {least}, not {text!r}")
-    return int(text)
-
-
-def _positive(text: str) -> int:
-    return _whole(text, 1)
-
-
-def _n_sources(text: str) -> int | str:
-    return text if text == "auto" else _positive(text)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -135,17 +75,18 @@ def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any
 
 
 def _separate_files(arguments: argparse.Namespace) -> None:
-    fitting, remove = _given(arguments, _FITTING), sorted(set(arguments.remove or ()))
+    fitting, remove = _given(arguments, flags.FITTING), sorted(set(arguments.remove or ()))
     if arguments.model and fitting:
         flag = next(iter(fitting)).replace("_", "-")
         raise ValueError(f"--model applies a saved model, so --{flag} has no fit to act on.")
-    recording = read(arguments.files, **_given(arguments, _READING))
+    recording = read(arguments.files, **_given(arguments, flags.READING))
     _say(*recording.notes)
     saved = arguments.model and _load(arguments.model, recording)
     most = saved.model.mixing.shape[1] if saved else arguments.n_sources
     most = min(most if isinstance(most, int) else len(recording.channels), MOST_SOURCES)
     if remove and remove[-1] >= most:
         raise ValueError(f"--remove takes sources 0 to {most - 1}, not {remove[-1]}.")
+    check_size(recording, max(most, len(recording.channels)) if remove else most)
     page = _page_module()
 
     out = arguments.out
@@ -157,31 +98,31 @@ def _separate_files(arguments: argparse.Namespace) -> None:
     folder.check_targets(planned, inputs, arguments.overwrite)
 
     with folder.staging(out) as scratch:
-        mapped = scratch / "sources.npy" if recording.kind == "array" else None
-        if saved:
-            result = saved.apply(recording.data, out=mapped)
-        else:
-            result = separate(_with_names(recording), out=mapped, **fitting)
-            channels = {"channels": recording.channels}
-            write_archive(scratch / _MODEL, model_arrays(result.model) | channels)
-        _describe(result, fitted=not saved)
-        n_sources = result.model.mixing.shape[1]
-        if mapped is None:
-            stem, names = _source_names(scratch, n_sources, recording)
-            _say(*write(stem, result.sources, names, recording).notes)
-        if remove and remove[-1] < n_sources:
-            cleaned: Any = _Cleaned(recording.data, result, remove)
-            _say(
-                *write(
-                    scratch / _CLEANED, cleaned, recording.channels, recording, cleaned=True
-                ).notes
-            )
-        if page:
-            title = listing((path.name for path in arguments.files), 3)
-            page.draw(scratch / _PAGE, result, recording, title)
-        written = folder.publish(scratch, out, inputs, arguments.overwrite)
+        result = saved or separate(Named(recording.data, recording.channels), **fitting)
+        if not saved:
+            save_fit(scratch / _MODEL, result, recording.channels)
+        try:
+            mapped = scratch / "sources.npy" if recording.kind == "array" else None
+            if saved or mapped:
+                result = result.apply(recording.data, out=mapped)
+            _describe(result, fitted=not saved)
+            n_sources = result.model.mixing.shape[1]
+            if mapped is None:
+                stem, names = _source_names(scratch, n_sources, recording)
+                _say(*write(stem, result.sources, names, recording))
+            if remove and remove[-1] < n_sources:
+                rest: Any = _Cleaned(recording.data, result, remove)
+                _say(*write(scratch / _CLEANED, rest, recording.channels, recording, cleaned=True))
+            if page:
+                _draw(page, scratch / _PAGE, result, recording, arguments.files)
+            written = folder.publish(scratch, out, inputs, arguments.overwrite)
+        except Exception:
+            if (scratch / _MODEL).exists():
+                kept = folder.rescue(scratch / _MODEL, out)
+                _complain("Warning", f"only the model was kept. To go on, use --model {kept}")
+            raise
     _say(f"Wrote {listing(path.name for path in written)} in {out}.")
-    earlier = [*out.glob("source_*.wav"), *out.glob(f"{_CLEANED}*")]
+    earlier = [*out.glob("source_*.wav"), *out.glob(f"{_CLEANED}*"), *out.glob(_PAGE)]
     if stale := sorted(path.name for path in earlier if path not in written):
         _say(f"Left from before, and not of this run: {listing(stale)}.")
     # Only now, so that the fit is not lost.
@@ -193,22 +134,20 @@ def _separate_files(arguments: argparse.Namespace) -> None:
 
 
 def _load(path: Path, recording: Recording) -> Separation:
-    arrays = read_archive(path)
-    saved = unpack(path, arrays)
-    model = check_model(saved.model if isinstance(saved, Separation) else saved, np.dtype(float))
+    saved, channels = load_fit(path)
+    model = saved.model
     if len(model.mixing) != len(recording.channels):
         raise ValueError(
             f"{path} is a model of {count(len(model.mixing), 'channel')}, and the recording has "
             f"{len(recording.channels)}. Choose them with --columns."
         )
-    channels = tuple(np.ravel(arrays.get("channels", recording.channels)).tolist())
-    if channels != recording.channels:
+    if channels is not None and channels != recording.channels:
         _complain(
             "Warning",
             f"the model was fitted to {listing(channels)}, and is applied in that order to "
             f"{listing(recording.channels)}",
         )
-    return Separation(model, _requested=getattr(saved, "_requested", "auto"))
+    return saved
 
 
 def _page_module() -> Any:
@@ -219,22 +158,20 @@ def _page_module() -> Any:
         return None
 
 
+def _draw(
+    page: Any, path: Path, result: Separation, recording: Recording, files: list[Path]
+) -> None:
+    try:
+        page.draw(path, result, recording, listing((file.name for file in files), 3))
+    except Exception as error:  # no fault in a picture is worth the results
+        path.unlink(missing_ok=True)
+        _complain("Warning", f"{_PAGE} could not be drawn: {str(error) or type(error).__name__}")
+
+
 def _source_names(where: Path, n_sources: int, recording: Recording) -> tuple[Path, list[str]]:
     if recording.kind == "audio":
         return where / "source", [str(j) for j in range(n_sources)]
     return where / "sources", [f"source_{j}" for j in range(n_sources)]
-
-
-class _Named(np.ndarray):
-    """An array that takes attributes."""
-
-
-def _with_names(recording: Recording) -> np.ndarray:
-    """The data with `columns`, from which `separate` takes the names for its warnings."""
-    data = recording.data
-    view: Any = data.view() if isinstance(data, np.memmap) else data.view(_Named)
-    view.columns = recording.channels
-    return view
 
 
 def _describe(result: Separation, fitted: bool) -> None:

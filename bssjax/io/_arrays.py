@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bssjax.io._messages import check_orientation, listing, option, parsing
-from bssjax.io._recording import Contents, Kind
+from bssjax.io._recording import Contents, Kind, rounds
 
 # Each value is an array, perhaps not yet loaded, or a phrase that says what is there instead.
 Variables = dict[str, Any]
@@ -65,14 +65,17 @@ def choose_variable(
             raise ValueError(f"The variable {name!r} holds {problem}.")
         with parsing("an array"):
             array = np.asarray(variables[name])
-        array = array.astype(array.dtype.newbyteorder("=") if array.dtype.kind == "f" else float)
         arrays.append(_orient(array, transpose))
     if len({len(array) for array in arrays}) != 1:
         lengths = listing(f"{n} has {len(a):,}" for n, a in zip(chosen, arrays, strict=True))
         raise ValueError(f"The variables must have the same number of samples: {lengths}.")
 
+    columns = (column for array in arrays for column in array.T)
+    integers = {j: column for j, column in enumerate(columns) if rounds(column)}
+    arrays = [a.astype(a.dtype.newbyteorder("=") if a.dtype.kind == "f" else float) for a in arrays]
     data = arrays[0] if len(arrays) == 1 else np.hstack(arrays)
     contents = Contents(data, kind, notes=[f"Took the samples from {listing(chosen)}."])
+    contents.integers = integers
     if data.shape[1] == len(chosen):
         contents.names = chosen
     others = {name: value for name, value in variables.items() if name not in chosen}
@@ -146,7 +149,8 @@ def _adopt(contents: Contents, name: str, value: Any, group: str) -> bool:
     if word in RATES and numeric and value.size == 1 and 0 < np.asarray(value).item() < np.inf:
         contents.sample_rate, role = float(np.asarray(value).item()), "sample rate"
     elif word in TIMES and numeric and value.size == samples:
-        contents.time, role = np.asarray(value, dtype=float).ravel(), "times"
+        time = np.asarray(value).ravel()
+        contents.time, role = time if rounds(time) else time.astype(float), "times"
     elif word in ("channels", "labels") and value.dtype.kind == "U" and value.size == width:
         contents.names, role = [str(label).strip() for label in value.ravel()], "channel names"
     else:

@@ -1,7 +1,9 @@
 """Wording that the readers share, fit for both Python and the command line."""
 
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from bssjax._optional import require as require  # for bssjax.sklearn
 
@@ -54,3 +56,8 @@ def check_orientation(rows: int, columns: int, transpose: bool | None) -> None:
             f"than samples. If each row is a channel, use {option('transpose', True)}; to read it "
             f"as it is, {option('transpose', False)}."
         )
+
+
+def check_free(path: Path, overwrite: bool) -> None:
+    if not overwrite and os.path.lexists(path):
+        raise FileExistsError(f"{path} exists. To replace it, use {option('overwrite', True)}.")

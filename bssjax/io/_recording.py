@@ -1,5 +1,6 @@
 """What a file holds, before and after its channels are chosen."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -7,6 +8,16 @@ import numpy as np
 from jaxtyping import Real, Shaped
 
 Kind = Literal["table", "audio", "array", "matlab", "eeg"]
+
+# Above this float64 skips whole numbers, and timestamps in nanoseconds are above it.
+LARGEST_EXACT = 2**53
+
+
+def rounds(values: np.ndarray) -> bool:
+    """Whether these are integers that float64 may not hold."""
+    if values.dtype.kind not in "iu" or values.dtype.itemsize < 8:
+        return False
+    return max(int(values.max()), -int(values.min())) > LARGEST_EXACT
 
 
 @dataclass(frozen=True)
@@ -17,6 +28,11 @@ class Layout:
     decimal: str = "."
     file_per_channel: bool = False
     raw: Any = None  # the mne.io.Raw, for its sensor positions, events and annotations
+    names: tuple[str, ...] = ()  # of every column in the file
+    channels: tuple[int, ...] = ()  # the positions of the channels among them
+    clocks: tuple[int, ...] = ()  # and of the time: two, for a date beside a clock time
+    # The time and all that is no channel, by position: a table's cells, or an array's values.
+    others: dict[int, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +44,8 @@ class Recording:
             that an NPY file is mapped read-only in the type it was saved in.
         channels: A distinct name for each column of `data`.
         sample_rate: In hertz, if the file gives it.
-        time: The time or index column, if there is one. Dates and clock times stay text.
+        time: The time or index column, if there is one. Dates and clock times stay text, and
+            whole numbers too large for floating point stay integers.
         time_name: The name of that column.
         kind: "table", "audio", "array", "matlab" or "eeg".
         notes: Sentences that say what was read and what was set aside.
@@ -54,6 +71,8 @@ class Contents:
     sample_rate: float | None = None
     time: Shaped[np.ndarray, " T"] | None = None  # when stored apart from the columns
     notes: list[str] = field(default_factory=list)
+    cells: Sequence[Sequence[str]] = ()  # a table's columns, as they were written
+    integers: dict[int, np.ndarray] = field(default_factory=dict)  # which `data` may have rounded
     dates: dict[int, list[str]] = field(default_factory=dict)
     text: dict[int, list[str]] = field(default_factory=dict)
     aside: dict[int, str] = field(default_factory=dict)  # why it is no channel by default

@@ -1,17 +1,19 @@
 """Saving and loading a model or a result."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bssjax._checks import check_choice, check_model
+from bssjax._inference.engines import ENGINES
 from bssjax._loop.driver import History
 from bssjax._model import Model
 from bssjax._separate.result import Separation
 from bssjax._storage import PathLike, model_arrays, model_from, read_archive, write_archive
-from bssjax.io._write import check_free
+from bssjax.io._messages import check_free
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -21,7 +23,7 @@ _PER_SAMPLE = {"sources": "mean", "source_var": "var", "labels": "labels"}
 
 
 def save(
-    path: PathLike, model_or_separation: Model | Separation, *, overwrite: bool = False
+    path: PathLike, model_or_separation: Model | Separation, /, *, overwrite: bool = False
 ) -> None:
     """Save a `Model` or a `Separation` to one file, a NumPy .npz archive whatever its name.
 
@@ -32,7 +34,7 @@ def save(
     if not isinstance(value, Model | Separation):
         hint = ": save its .model" if hasattr(value, "model") else ""
         raise TypeError(f"save takes a Model or a Separation, not {type(value).__name__}{hint}")
-    check_free([path], overwrite)
+    check_free(path, overwrite)
     model = value if isinstance(value, Model) else value.model
     check_model(model, _FLOAT64)
     arrays: dict[str, Any] = model_arrays(model)
@@ -47,14 +49,41 @@ def load(path: PathLike) -> Model | Separation:
     Raises:
         ValueError: The file is damaged, not from bssjax, or in a newer format.
     """
-    return unpack(path, read_archive(Path(path).expanduser()))
+    arrays = read_archive(Path(path).expanduser())
+    with _checking(path):
+        return _contents(arrays)
 
 
-def unpack(path: PathLike, arrays: Arrays) -> Model | Separation:
+def save_fit(path: Path, result: Separation, channels: Sequence[str]) -> None:
+    """Save a result's model, with what `load_fit` needs to apply it as it was fitted."""
+    extras = {"channels": channels, "requested_expectation": result._requested}
+    write_archive(path, model_arrays(result.model) | extras)
+
+
+def load_fit(path: Path) -> tuple[Separation, tuple[str, ...] | None]:
+    """Any saved file as a result to apply, and its channels' names if it has them."""
+    arrays = read_archive(path)
+    with _checking(path):
+        saved = _contents(arrays)
+        if isinstance(saved, Model):
+            known = "requested_expectation" in arrays
+            requested = _engine(arrays, "requested_expectation") if known else "auto"
+            saved = Separation(saved, _requested=requested)
+        if "channels" not in arrays:
+            return saved, None
+        return saved, tuple(_take(arrays, "channels", saved.model.mixing.shape[:1], "U").tolist())
+
+
+def _contents(arrays: Arrays) -> Model | Separation:
+    model = model_from(arrays)
+    check_model(model, _FLOAT64)
+    return _result_from(arrays, model) if _has(arrays, "result") else model
+
+
+@contextmanager
+def _checking(path: PathLike) -> Iterator[None]:
     try:
-        model = model_from(arrays)
-        check_model(model, _FLOAT64)
-        return _result_from(arrays, model) if _has(arrays, "result") else model
+        yield
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error.args[0]}") from None
     except (TypeError, ValueError) as error:
@@ -79,12 +108,8 @@ def _result_arrays(result: Separation) -> dict[str, Any]:
 
 
 def _result_from(arrays: Arrays, model: Model) -> Separation:
-    engine, requested = (
-        str(_take(arrays, f"result.{name}", (), "U"))
-        for name in ("expectation", "requested_expectation")
-    )
-    for name in (engine, requested):
-        check_choice("expectation", name, ("auto", "exact", "ep"))
+    engine = _engine(arrays, "result.expectation")
+    requested = _engine(arrays, "result.requested_expectation")
     evidence, samples = None, {}
     if _has(arrays, "evidence"):
         shape = (arrays["evidence.nats"].size,)
@@ -109,6 +134,12 @@ def _history_from(arrays: Arrays, model: Model) -> History:
         _take(arrays, name, (n_iter, *field.shape), "fi")
     curves = (_take(arrays, f"history.{name}", (n_iter,)) for name in ("objective", "step_size"))
     return History(*curves, **vars(model_from(arrays, "history")))
+
+
+def _engine(arrays: Arrays, name: str) -> str:
+    engine = str(_take(arrays, name, (), "U"))
+    check_choice("expectation", engine, ENGINES)
+    return engine
 
 
 def _has(arrays: Arrays, group: str) -> bool:

@@ -3,13 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from bssjax.io._cells import cell_type, find_decimal, to_numbers
+from bssjax.io._cells import cell_type, find_decimal, tidy, to_numbers
 from bssjax.io._messages import check_orientation, count, option, quote
-from bssjax.io._recording import Contents, Layout
+from bssjax.io._recording import LARGEST_EXACT, Contents, Layout
 from bssjax.io._structure import column_type, complete_names, find_body, spread
 from bssjax.io._text import DELIMITERS, Row, decode, find_delimiter, split, take_comments
 
@@ -61,12 +62,16 @@ def read_table(
 
     data = np.empty((len(body), len(columns)))
     contents = Contents(data, "table", names, notes=notes, layout=Layout(delimiter, decimal))
+    contents.cells = columns
     for j, (cells, kind) in enumerate(zip(columns, types, strict=True)):
         name = names[j] if names else ""
         data[:, j], wrong = to_numbers(cells, decimal)
         if wrong is not None:
             place = f"{'Sample' if transpose else 'Line'} {numbers[wrong]}, column {name or j}"
             contents.faults[j] = _fault(place, cells[wrong], decimal)
+        elif (abs(data[:, j]) >= LARGEST_EXACT).any():
+            with suppress(ValueError, OverflowError):
+                contents.integers[j] = np.array([int(tidy(cell)) for cell in cells], np.int64)
         if kind == "date":
             contents.dates[j] = [cell.strip() for cell in cells]
             contents.aside[j] = "dates or times"

@@ -1,21 +1,18 @@
 """Writing signals in the kind of file that a recording came from."""
 
 import csv
-import os
 import re
-import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Real
 
-from bssjax._atomic import atomic_path
 from bssjax._optional import require
-from bssjax.io._messages import option
-from bssjax.io._recording import Recording
+from bssjax.io._cells import cell_type
+from bssjax.io._messages import listing
+from bssjax.io._recording import Recording, rounds
 
 Signals = Real[np.ndarray, "T k"]
 
@@ -25,16 +22,10 @@ MATLAB_BYTES = 2**31
 SUFFIXES = {"array": ".npy", "matlab": ".mat", "eeg": "_raw.fif", "audio": ".wav", "table": ".csv"}
 
 
-class Written(NamedTuple):
-    paths: list[Path]
-    notes: list[str]
-
-
 def targets(
-    stem: str | os.PathLike[str], names: Sequence[str], like: Recording, *, cleaned: bool = False
+    stem: Path, names: Sequence[str], like: Recording, *, cleaned: bool = False
 ) -> list[Path]:
     """The files that `write` makes, so that a caller can check them before a long fit."""
-    stem = os.fspath(stem)
     if like.kind == "audio" and (not cleaned or like._layout.file_per_channel):
         labels = [re.sub(r"[^\w.-]+", "_", name)[:80] for name in names]
         if len({label.casefold() for label in labels}) < len(labels):
@@ -42,51 +33,47 @@ def targets(
         return [Path(f"{stem}_{label}.wav") for label in labels]
     if like.kind == "table" and like._layout.delimiter in "\t ":
         return [Path(f"{stem}.tsv")]
-    return [Path(stem + SUFFIXES[like.kind])]
+    return [Path(f"{stem}{SUFFIXES[like.kind]}")]
 
 
-def check_free(paths: Sequence[Path], overwrite: bool) -> None:
-    for path in paths:
-        if not overwrite and os.path.lexists(path):
-            raise FileExistsError(f"{path} exists. To replace it, use {option('overwrite', True)}.")
+def check_size(like: Recording, width: int) -> None:
+    """Refuse `width` signals that the kind of file cannot hold, before a long fit."""
+    itemsize = 4 if like.data.dtype.itemsize <= 4 else 8
+    if like.kind == "matlab" and len(like.data) * width * itemsize >= MATLAB_BYTES:
+        raise ValueError(
+            "The results may not fit in a MATLAB 5 variable, which holds under 2 GB. Convert the "
+            "recording to NPY."
+        )
 
 
 def write(
-    stem: str | os.PathLike[str],
-    values: Signals,
-    names: Sequence[str],
-    like: Recording,
-    *,
-    cleaned: bool = False,
-    overwrite: bool = False,
-) -> Written:
+    stem: Path, values: Signals, names: Sequence[str], like: Recording, *, cleaned: bool = False
+) -> list[str]:
     """Write the columns of `values` to `stem` plus a suffix, in the kind of file `like` came from.
 
     Sources have no unit of their own. With `cleaned`, the columns are instead the channels of
-    `like`, which keep their level and their sensor information.
+    `like`, which keep their level, their sensor information and the columns around them.
+
+    Returns notes for the user. The files are written in place, so `stem` belongs in a new folder.
     """
-    if tuple(values.shape) != (len(like.data), len(names)):
-        raise ValueError(
-            f"Expected {len(like.data)} samples of {len(names)} signals, not {values.shape}."
-        )
     paths = targets(stem, names, like, cleaned=cleaned)
-    check_free(paths, overwrite)
     if like.kind == "eeg":
-        return Written(_write_fif(paths[0], values, names, like, cleaned, overwrite), [])
-    notes: list[str] = []
-    # No file takes its name until all are complete.
-    with ExitStack() as stack:
-        partial = [stack.enter_context(atomic_path(path)) for path in paths]
-        if like.kind == "audio":
-            notes = _write_audio(partial, values, like, cleaned)
-        elif like.kind == "table":
-            _write_table(partial[0], values, names, like)
-        elif like.kind == "matlab":
-            _write_matlab(partial[0], values, names, like)
-        else:
-            _write_npy(partial[0], values)
-        check_free(paths, overwrite)
-    return Written(paths, notes)
+        return _write_fif(paths[0], values, names, like, cleaned)
+    if like.kind == "table":
+        _write_table(paths[0], values, names, like, cleaned)
+        return []
+    if like.kind == "array":
+        return _write_npy(paths[0], values, like, cleaned)
+    layout, notes = like._layout, []
+    if like.kind == "audio":
+        notes = _write_audio(paths, values, like, cleaned)
+        lost = list(layout.others)
+    else:
+        _write_matlab(paths[0], values, names, like)
+        lost = [j for j in layout.others if j not in layout.clocks]
+    if cleaned and lost:
+        notes.append(f"The cleaned recording leaves out {listing(layout.names[j] for j in lost)}.")
+    return notes
 
 
 def plain_text(name: str) -> str:
@@ -94,20 +81,30 @@ def plain_text(name: str) -> str:
     return f"'{name}" if re.match(r"\s*[-+=@]|[\t\r]", name) else name
 
 
-def _blocks(values: Signals) -> Iterator[tuple[slice, np.ndarray]]:
-    size = max(BLOCK_VALUES // max(values.shape[1], 1), 1)
+def _blocks(values: Signals, width: int) -> Iterator[tuple[slice, np.ndarray]]:
+    size = max(BLOCK_VALUES // width, 1)
     for start in range(0, values.shape[0], size):
         rows = slice(start, start + size)
         yield rows, np.asarray(values[rows])
 
 
-def _write_table(path: Path, values: Signals, names: Sequence[str], like: Recording) -> None:
+def _write_table(
+    path: Path, values: Signals, names: Sequence[str], like: Recording, cleaned: bool
+) -> None:
     delimiter = like._layout.delimiter
     delimiter = "\t" if delimiter == " " else delimiter if delimiter in "\t;" else ","
-    decimal = like._layout.decimal
-    heading = list(names) if like.time is None else [like.time_name or "time", *names]
+    layout = like._layout
+    if cleaned:
+        places, copied = layout.channels, layout.others
+    else:
+        places = tuple(range(len(layout.names), len(layout.names) + len(names)))
+        copied = {j: layout.others[j] for j in layout.clocks}
+    titles = {j: layout.names[j] for j in copied} | dict(zip(places, names, strict=True))
+    order = sorted(titles)
+    heading = [titles[j] for j in order]
     # Excel takes a file without a byte-order mark for the local code page.
-    encoding = "utf-8" if "".join(heading).isascii() else "utf-8-sig"
+    plain = all("".join(cells).isascii() for cells in (heading, *copied.values()))
+    encoding = "utf-8" if plain else "utf-8-sig"
     with open(path, "w", newline="", encoding=encoding) as file:
         # Quoted, so that a spreadsheet set to another separator does not split a name.
         risky = re.search(r"[,;\t|#%]", "".join(heading))
@@ -115,11 +112,11 @@ def _write_table(path: Path, values: Signals, names: Sequence[str], like: Record
             file, delimiter=delimiter, quoting=csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL
         ).writerow(map(plain_text, heading))
         writer = csv.writer(file, delimiter=delimiter)
-        for rows, block in _blocks(values):
-            columns = [_cells(column, decimal) for column in block.T]
-            if like.time is not None:
-                columns.insert(0, _time_cells(like.time[rows], decimal))
-            writer.writerows(zip(*columns, strict=True))
+        for rows, block in _blocks(values, len(order)):
+            columns = {j: [*map(_copy_cell, cells[rows])] for j, cells in copied.items()}
+            for j, column in zip(places, block.T, strict=True):
+                columns[j] = _cells(column, layout.decimal)
+            writer.writerows(zip(*(columns[j] for j in order), strict=True))
 
 
 def _cells(column: np.ndarray, decimal: str) -> list[str]:
@@ -127,26 +124,37 @@ def _cells(column: np.ndarray, decimal: str) -> list[str]:
     return [cell.replace(".", decimal).replace("nan", "NaN") for cell in map(str, column)]
 
 
-def _time_cells(time: np.ndarray, decimal: str) -> list[str]:
-    if time.dtype.kind == "U":
-        return [plain_text(cell) for cell in time.tolist()]
-    return [cell.removesuffix(f"{decimal}0") for cell in _cells(time, decimal)]
+def _copy_cell(cell: str) -> str:
+    cell = cell.strip()
+    guarded = plain_text(cell)
+    return guarded if guarded != cell and cell_type(cell) == "text" else cell
 
 
-def _write_npy(path: Path, values: Signals) -> None:
-    dtype = np.dtype(values.dtype)
-    header = {"descr": dtype.str, "fortran_order": False, "shape": tuple(values.shape)}
+def _write_npy(path: Path, values: Signals, like: Recording, cleaned: bool) -> list[str]:
+    layout, dtype = like._layout, np.dtype(values.dtype)
+    copied = layout.others if cleaned else {}
+    places = list(layout.channels if cleaned else range(values.shape[1]))
+    width = len({*places, *copied})
+    header = {"descr": dtype.str, "fortran_order": False, "shape": (values.shape[0], width)}
     with open(path, "wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
-        for _, block in _blocks(values):
-            file.write(block.astype(dtype, copy=False).tobytes())
+        for rows, block in _blocks(values, width):
+            whole = np.empty((len(block), width), dtype)
+            for j, column in copied.items():
+                whole[:, j] = column[rows]
+            whole[:, places] = block
+            file.write(whole.tobytes())
+    notes = []
+    if rounded := [layout.names[j] for j, column in copied.items() if rounds(column)]:
+        notes.append(f"{path.name} is floating point, which rounds {listing(rounded)}.")
+    if cleaned and like.time is not None and not layout.clocks:
+        notes.append(f"{path.name} holds one array, and so leaves out the times.")
+    return notes
 
 
 def _write_matlab(path: Path, values: Signals, names: Sequence[str], like: Recording) -> None:
     from scipy.io import savemat
 
-    if values.shape[0] * values.shape[1] * values.dtype.itemsize >= MATLAB_BYTES:
-        raise ValueError("A MATLAB 5 variable holds under 2 GB. Convert the recording to NPY.")
     variables: dict[str, object] = {
         "data": np.asarray(values[:]),
         "channels": np.array(names, dtype=object),
@@ -185,13 +193,8 @@ def _write_audio(paths: list[Path], values: Signals, like: Recording, cleaned: b
 
 
 def _write_fif(
-    path: Path,
-    values: Signals,
-    names: Sequence[str],
-    like: Recording,
-    cleaned: bool,
-    overwrite: bool,
-) -> list[Path]:
+    path: Path, values: Signals, names: Sequence[str], like: Recording, cleaned: bool
+) -> list[str]:
     mne = require("mne", "Writing FIF")
     original, signals = like._layout.raw, np.asarray(values[:], dtype=float).T
     with mne.use_log_level("error"):
@@ -208,13 +211,15 @@ def _write_fif(
                 if annotations.orig_time is None:
                     annotations.onset -= original.first_time  # MNE adds it again
                 raw.set_annotations(annotations)
-        # MNE splits a large recording into files that name each other, so they need their final
-        # names from the start.
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=path.parent) as folder:
-            raw.save(Path(folder, path.name))
-            parts = sorted(Path(folder).iterdir(), key=lambda part: part.name != path.name)
-            paths = [path.with_name(part.name) for part in parts]
-            check_free(paths, overwrite)
-            for part, final in zip(parts[::-1], paths[::-1], strict=True):
-                os.replace(part, final)
-    return paths
+        notes = _drop_far_date(raw, path)
+        raw.save(path)
+    return notes
+
+
+def _drop_far_date(raw: Any, path: Path) -> list[str]:
+    """FIF counts seconds from 1970 in 32 bits, and MNE reads an EDF's year 84 as 2084."""
+    date = raw.info["meas_date"]
+    if date is None or -(2**31) <= date.timestamp() < 2**31:
+        return []
+    raw.set_meas_date(None)
+    return [f"{path.name} has no date, since FIF cannot store {date.date()}."]
