@@ -2,14 +2,16 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, Key
 from tqdm import tqdm
 
@@ -129,13 +131,7 @@ def monte_carlo(
     hidden = None if progress is None else not progress
     with tqdm(total=n_trials * len(studies), unit=" trials", disable=hidden) as bar:
         for study in studies:
-            size = _batch_size(study, memory, -(-n_trials // mesh.size)) * mesh.size
-            batches = []
-            for first in range(0, n_trials, size):
-                trials = np.arange(first, first + size, dtype=np.uint32)
-                batches.append(jax.device_get(_run(key, trials, study, tol, history, mesh)))
-                bar.update(min(size, n_trials - first))
-            results.append(jax.tree.map(lambda *parts: np.concatenate(parts)[:n_trials], *batches))
+            results.append(_run_batches(key, study, n_trials, tol, history, memory, mesh, bar))
     if not swept:
         return MonteCarlo(*results[0])
     stacked = MonteCarlo(*jax.tree.map(lambda *each: np.stack(each), *results))
@@ -184,13 +180,42 @@ def _pose(
     return _Study(truth, start, prior, check_algorithm(algorithm), n_samples, max_iter, n_labels)
 
 
+def _run_batches(
+    key: Key[Array, ""],
+    study: _Study,
+    n_trials: int,
+    tol: float,
+    history: bool,
+    memory: float,
+    mesh: Mesh,
+    bar: tqdm,
+) -> tuple:
+    # XLA keeps a batch's small operations on one core, so each core gets a batch of its own.
+    n_threads = _count_cores() if jax.default_backend() == "cpu" and mesh.size == 1 else 1
+    size = _batch_size(study, memory / n_threads, -(-n_trials // mesh.size)) * mesh.size
+    trials = np.arange(-(-n_trials // size) * size, dtype=np.uint32).reshape(-1, size)
+    # Prepared on this thread, since others do not see the settings of a `with` around the call.
+    key, study, tol = jax.device_put((key, study, tol))
+    program = _run.lower(key, trials[0], study, tol, history, mesh).compile()  # type: ignore[attr-defined]
+    batches: list[tuple] = []
+    with ThreadPoolExecutor(n_threads) as pool:
+        for batch in pool.map(lambda some: jax.device_get(program(key, some, study, tol)), trials):
+            bar.update(min(size, n_trials - size * len(batches)))
+            batches.append(batch)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:n_trials], *batches)
+
+
+def _count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _batch_size(study: _Study, memory: float, most: int) -> int:
     """Trials on a device at once, from a generous count of the numbers that one holds."""
     model = study.start or study.truth
     n_sensors, n_sources = model.mixing.shape
     n_parameters = sum(leaf.size for leaf in jax.tree.leaves(model))
     per_sample = 6 * (n_sensors + model.mixture.weights.size)
-    block = 4 * min(study.n_samples, 4096) * min(study.n_labels, 1024) * n_sources
+    block = 4 * min(study.n_samples, 8192) * min(study.n_labels, 1024) * n_sources
     numbers = study.n_samples * per_sample + block + (2 * study.max_iter + 100) * n_parameters
     fitting = max(int(memory / (numbers * model.mixing.dtype.itemsize)), 1)
     size = min(fitting, most, _MOST_ON_CPU if jax.default_backend() == "cpu" else most)

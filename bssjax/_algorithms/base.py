@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, Key
 
 from bssjax._checks import check_choice
 from bssjax._inference.engines import ENGINES, Engine, choose_engine, exact_engine
-from bssjax._inference.ep import Propagation
+from bssjax._inference.ep import Propagation, Sites
 from bssjax._inference.queries import describe
 from bssjax._inference.results import Statistics, likelihood_gradient
 from bssjax._inference.samples import Samples, Stream
@@ -42,7 +42,7 @@ class Problem:
             return exact_engine(self._n_labels).statistics(
                 model, self._samples, hard=True, point=expectation == "point"
             )
-        return engine(self, model, expectation).statistics(model, self._samples)
+        return soft_statistics(model, self, expectation)
 
     def log_posterior(self, statistics: Statistics) -> Float[Array, ""]:
         """The log-likelihood plus the log prior, at the model of the statistics."""
@@ -64,6 +64,15 @@ def posterior_gradient(statistics: Statistics, prior: Prior) -> Model:
     """The gradient of the log-posterior, from the statistics."""
     of_prior = jax.grad(log_prior)(statistics.model, prior)
     return jax.tree.map(jax.numpy.add, likelihood_gradient(statistics), of_prior)
+
+
+def soft_statistics(
+    model: Model, problem: Problem, expectation: str, schedule: Sites | None = None
+) -> Statistics:
+    chosen = engine(problem, model, expectation)
+    if isinstance(chosen, Propagation):
+        return chosen.statistics(model, problem._samples, schedule)
+    return chosen.statistics(model, problem._samples)
 
 
 def soft_estimate(model: Model, problem: Problem, expectation: str) -> Estimate:

@@ -17,6 +17,7 @@ from bssjax import _noise
 from bssjax._inference import ep, scalar
 from bssjax._model import Mixture, Model, Prior, source_moments, take_learnt
 from bssjax._priors import GuardedPrior, mixing_precision
+from bssjax._tracing import compiled
 
 # Added to the information, as a share of what it would be with nothing hidden. It keeps steps
 # short where Gaussians overlap, or where sources or noise are too near Gaussian to be told apart.
@@ -64,8 +65,11 @@ def _inverse_root(matrix: Float[Array, "... a a"]) -> Float[Array, "... a a"]:
     return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
 
 
-def find_frame(model: Model, prior: Prior, count: Array, learn: tuple[str, ...]) -> Frame:
-    sites = ep.last(ep.site_schedule(model))
+@compiled("learn")  # so that finding its shapes and finding its values take one trace
+def find_frame(
+    model: Model, schedule: ep.Sites, prior: Prior, count: Array, learn: tuple[str, ...]
+) -> Frame:
+    sites = ep.last(schedule)
     mean, var = source_moments(model.mixture)
     identity = jnp.eye(len(model.mixing), dtype=mean.dtype)
     sensor_root = solve_triangular(sites.whitener, identity, lower=True)

@@ -17,9 +17,11 @@ from bssjax._algorithms.base import (
     Step,
     posterior_gradient,
     soft_estimate,
+    soft_statistics,
 )
 from bssjax._checks import check_choice, check_learn
 from bssjax._inference.engines import ENGINES
+from bssjax._inference.ep import site_schedule
 from bssjax._model import PARAMETERS, Model
 from bssjax._tracing import all_finite, choose
 
@@ -67,31 +69,34 @@ class QuasiNewton(Stationary):
         # Nothing is evaluated here, so that the compiled loop holds the pass only once.
         nowhere, _ = ravel_pytree(frames.origin(model))
         one = jnp.ones((), nowhere.dtype)
-        shapes = jax.eval_shape(lambda: frames.find_frame(model, problem.prior, one, self.learn))
+        shapes = jax.eval_shape(
+            lambda: frames.find_frame(model, site_schedule(model), problem.prior, one, self.learn)
+        )
         frame = jax.tree.map(jnp.zeros_like, shapes)
         memory = _LBFGS.init(nowhere)
         memory = memory._replace(weights_memory=memory.weights_memory.astype(one.dtype))
         return Search(
-            model,
-            one,
-            one,
-            one,
-            nowhere,
-            nowhere,
-            nowhere,
-            one,
-            one,
-            frame,
-            memory,
-            jnp.array(True),
+            proposal=model,
+            objective=one,
+            error=one,
+            lowest=one,
+            raw_gradient=nowhere,
+            gradient=nowhere,
+            step=nowhere,
+            share=one,
+            fraction=one,
+            frame=frame,
+            memory=memory,
+            fresh=jnp.array(True),
         )
 
     def step(self, key: Key[Array, ""], model: Model, state: Search, problem: Problem) -> Step:
         # 1. One pass at the proposal.
         trial = state.proposal
-        statistics = problem.statistics(trial, self.expectation)
+        schedule = site_schedule(trial)
+        statistics = soft_statistics(trial, problem, self.expectation, schedule)
         objective, count = problem.log_posterior(statistics), statistics.count
-        frame = frames.find_frame(trial, problem.prior, count, self.learn)
+        frame = frames.find_frame(trial, schedule, problem.prior, count, self.learn)
         ascent = posterior_gradient(statistics, problem.prior)
         raw_gradient, unravel = ravel_pytree(ascent)
         gradient = ravel_pytree(frames.pull_back(trial, frame, ascent, self.learn))[0] / count

@@ -66,6 +66,7 @@ def _matching_var(mixture: Mixture, tau: Float[Array, " n"]) -> Float[Array, " n
     return jnp.maximum(error, 0) / information
 
 
+@jax.jit
 def site_schedule(model: Model) -> Sites:
     """The sites of each sweep, stacked, as b shrinks from the sources' prior variances."""
     noise_root = _noise.root(model.noise_var, len(model.mixing))
@@ -174,8 +175,11 @@ class Propagation:
     adaptive: bool = False
     name = "ep"
 
-    def statistics(self, model: Model, samples: Samples | Stream) -> Statistics:
-        schedule = site_schedule(model)
+    def statistics(
+        self, model: Model, samples: Samples | Stream, schedule: Sites | None = None
+    ) -> Statistics:
+        """`schedule` is the model's `site_schedule`, if the caller has it already."""
+        schedule = schedule or site_schedule(model)
         sites, propagate = last(schedule), _propagator(model, schedule, self.adaptive)
         law = scalar.channel(model.mixture, sites.tau)
         total = sites.var + sites.tau

@@ -60,7 +60,7 @@ def _orthonormalize(
             rows -= multiples[:, None] * rows[pivot][None]
         return rows, products[pivot]
 
-    rows, squares = jax.lax.scan(eliminate, rows, index)
+    rows, squares = jax.lax.scan(eliminate, rows, index, unroll=len(rows) <= 2)
     return rows * jax.lax.rsqrt(squares)[:, None], jnp.log(squares).sum() / 2
 
 

@@ -1,6 +1,7 @@
 """The sum over samples: the one place that knows of blocks, padding, devices and files."""
 
 import itertools
+import math
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,9 +17,10 @@ from jaxtyping import Array, Float, Int
 from bssjax._checks import check_data
 from bssjax._tracing import Tree
 
-# Numbers in a block's largest intermediate: a CPU wants them in its cache, a GPU wants many.
-_BLOCK_NUMBERS = {"cpu": 2**16, "accelerator": 2**25}
-_BLOCK_SAMPLES = {"cpu": (64, 4096), "accelerator": (1024, 2**20)}
+# Numbers in a block's largest intermediate. A CPU wants them in its cache, but with far fewer,
+# handing a product to its other cores costs more than it saves. A GPU wants many.
+_BLOCK_NUMBERS = {"cpu": 2**19, "accelerator": 2**25}
+_BLOCK_SAMPLES = {"cpu": (64, 8192), "accelerator": (1024, 2**20)}
 _BY_TIME = PartitionSpec("time")
 
 BlockSum = Callable[[Float[Array, "m B"], Float[Array, " B"]], Tree]
@@ -99,6 +101,18 @@ def block_size(width: int, backend: str | None = None) -> int:
     return min(max(2 ** round(np.log2(_BLOCK_NUMBERS[kind] / width)), least), most)
 
 
+def _fitted_size(samples: Samples, width: int) -> int:
+    """A block size that leaves little of the last block unused."""
+    n_rows, size = len(samples.x), block_size(width)
+    if samples.block_size is not None:
+        size = samples.block_size
+    elif samples.limit is None:
+        size = 16 * math.ceil(n_rows / math.ceil(n_rows / size) / 16)  # in whole vectors
+    elif jax.default_backend() == "cpu":  # the sum may stop after a small part of the rows
+        size = min(size, max(1024, n_rows // 128))
+    return min(size, n_rows)
+
+
 def sum_blocks(function: BlockSum[Tree], samples: Samples | Stream, width: int) -> Tree:
     """The sum of `function(x, weights)` over blocks x (m, B), laid out with time last."""
     if isinstance(samples, Stream):
@@ -117,7 +131,7 @@ def sum_blocks(function: BlockSum[Tree], samples: Samples | Stream, width: int) 
         )(replace(samples, mesh=None))
 
     n_rows = len(samples.x)
-    size = min(samples.block_size or block_size(width), n_rows)
+    size = _fitted_size(samples, width)
     limit = n_rows if samples.limit is None else samples.limit
 
     # Rematerialised, so that a gradient holds one block's intermediates and not T times K.
@@ -183,7 +197,7 @@ def map_blocks(function: Callable[..., Tree], samples: Samples, width: int, *res
         )(replace(samples, mesh=None), *rest)
 
     n_rows = len(samples.x)
-    size = min(samples.block_size or block_size(width), n_rows)
+    size = _fitted_size(samples, width)
 
     @jax.checkpoint
     def one_block(start: Any) -> Tree:
