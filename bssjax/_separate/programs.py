@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from typing import Any
 
@@ -21,6 +22,14 @@ def _program(function: Callable[..., Any], static: tuple[str, ...], small: bool)
         if version("jaxlib").startswith("0.10."):  # later releases lack these lighter emitters
             options["xla_cpu_use_fusion_emitters"] = False
     return jax.jit(precise(function), static_argnames=static, compiler_options=options or None)
+
+
+def prepare(size: int, function: Callable[..., Any], *arrays: Any, **static: Any) -> None:
+    """Start compiling for a later `call` on another core. That call raises any error."""
+    lowered = _program(function, tuple(static), size <= SMALL_RECORDING).lower(*arrays, **static)
+    compiler = ThreadPoolExecutor(1)
+    compiler.submit(lowered.compile)
+    compiler.shutdown(wait=False)
 
 
 def call(size: int, function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:

@@ -18,7 +18,7 @@ from bssjax._model import PARAMETERS, Model, Prior
 from bssjax._priors import GuardedPrior
 from bssjax._separate.checkpoint import Journal
 from bssjax._separate.data import PILOT_SAMPLES, Prepared, round_up
-from bssjax._separate.programs import call
+from bssjax._separate.programs import call, prepare
 
 _CHUNK = 16
 # A chunk holds fewer iterations when each reads more than a sixteenth of this many numbers.
@@ -69,11 +69,9 @@ class Runner:
         Starting from a `Climb` keeps the curvature that it has learnt.
         """
         model = start.model if isinstance(start, Climb) else start
-        model = jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), model)
         samples = self.data.everything() if count is None else self.data.head(count)
         count = count or self.data.total
-        algorithm, problem = self._pose(model, samples, count, equal_noise)
-        progress = call(0, begin, fixed_key(), model, problem, None, algorithm=algorithm)
+        algorithm, problem, progress = self._begin(model, samples, count, equal_noise)
         if isinstance(start, Climb):
             state = progress.state._replace(memory=start.progress.state.memory)
             progress = progress._replace(state=state)
@@ -87,22 +85,22 @@ class Runner:
         while progress.status == Status.MAX_ITER and progress.n_iter < budget:
             done = int(progress.n_iter)
             until = np.int32(min(done + stride, budget))
+            arrays = progress, problem, None, tol, until
             progress, rows = call(
-                self.data.x.size,
-                advance,
-                progress,
-                problem,
-                None,
-                tol,
-                until,
-                algorithm=algorithm,
-                length=_CHUNK,
+                self.data.x.size, advance, *arrays, algorithm=algorithm, length=_CHUNK
             )
             history = _extend(history, rows, int(progress.n_iter) - done)
             self.journal.record(progress, history, equal_noise)
             self.report(int(progress.n_iter) - done, float(progress.objective) / count)
         assert history is not None
         return Climb(progress, history, count, equal_noise, algorithm.expectation)
+
+    def expect(self, like: Model) -> None:
+        """Compile, beside other work, for a climb on the pilot from a model of this shape."""
+        count = self.data.pilot_count
+        algorithm, problem, progress = self._begin(like, self.data.head(count), count, True)
+        arrays = progress, problem, None, np.zeros((), self.data.dtype), np.int32(0)
+        prepare(self.data.x.size, advance, *arrays, algorithm=algorithm, length=_CHUNK)
 
     def _choose_engine(self, model: Model, count: int) -> tuple[str, int]:
         """The engine's name, and the number of labels to make room for."""
@@ -117,9 +115,10 @@ class Runner:
         name = choose_engine(self.expectation, n_labels, model.mixing.shape).name
         return name, n_labels if name == "exact" else 0
 
-    def _pose(
+    def _begin(
         self, model: Model, samples: Samples | Stream, count: int, equal_noise: bool
-    ) -> tuple[QuasiNewton, Problem]:
+    ) -> tuple[QuasiNewton, Problem, Progress]:
+        model = jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), model)
         expectation, n_labels = self._choose_engine(model, count)
         prior: Any = GuardedPrior(
             **vars(self.prior),
@@ -129,7 +128,9 @@ class Runner:
         prior = jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), prior)
         prior = prior.replace(equal_noise=np.bool_(equal_noise))
         problem = Problem(samples, prior, n_labels, _differentiable=False)
-        return QuasiNewton(self.learn, expectation), problem
+        algorithm = QuasiNewton(self.learn, expectation)
+        progress = call(0, begin, fixed_key(), model, problem, None, algorithm=algorithm)
+        return algorithm, problem, progress
 
 
 def _extend(history: History | None, rows: History, count: int) -> History:

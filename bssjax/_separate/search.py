@@ -13,7 +13,7 @@ from bssjax._inference.ep import cavities
 from bssjax._inference.samples import Samples
 from bssjax._model import Mixture, Model, reorder, rescale, source_moments
 from bssjax._separate.data import round_up
-from bssjax._separate.programs import call
+from bssjax._separate.programs import call, prepare
 from bssjax._separate.runner import Climb, Runner
 from bssjax._start.initialize import rough_separation, start_from_directions
 from bssjax._start.mixtures import fit_mixtures, standard_normal
@@ -71,9 +71,20 @@ class Search:
         if n_sources > len(data.units.reduce):
             best = self.best_of(list(self.random_starts(n_sources)))
             return self.free_noise(self._split_mixtures(self._split_columns(best)))
+        self._compile_ahead(n_sources)
         best = self._refit_mixtures(self.best_of(list(self._ica_starts(n_sources))))
         freed = self.free_noise(best)
         return best if freed is best else self._refit_mixtures(freed)
+
+    def _compile_ahead(self, n_sources: int) -> None:
+        """A first call is mostly compilation, which can go on while the starts are found."""
+        data = self.runner.data
+        ones = np.ones(len(data.units.reduce), data.dtype)
+        noise_var = ones if self.noise_var is None else self.noise_var.astype(data.dtype)
+        normal = standard_normal(n_sources, _FEW_GAUSSIANS, data.dtype)
+        like = Model(np.outer(ones, ones[:n_sources]), normal, noise_var, ones)
+        self.runner.expect(like)
+        prepare(data.x.size, cavities, _with_room(like), Samples(data.pilot()[0]))  # type: ignore[arg-type]
 
     def best_of(self, starts: list[Model], equal_noise: bool = True) -> Climb:
         """Run each start briefly on a subsample, the better ones for longer, and the best on."""
@@ -149,8 +160,7 @@ class Search:
     def alone(self, model: Model) -> tuple[np.ndarray, Any, np.ndarray]:
         """Each source on the pilot as if seen alone: values (S, n), weights, and their noise."""
         rows, weights = self.runner.data.pilot()
-        model = model.replace(mixture=pad(model.mixture, _most_gaussians(model.mixing.shape[1])))
-        r, tau = self._call(cavities, model, Samples(rows))  # type: ignore[arg-type]
+        r, tau = self._call(cavities, _with_room(model), Samples(rows))  # type: ignore[arg-type]
         return r, weights, tau
 
     def _refit_mixtures(self, best: Climb) -> Climb:
@@ -221,6 +231,10 @@ class Search:
                 break
             best = trial
         return best
+
+
+def _with_room(model: Model) -> Model:
+    return model.replace(mixture=pad(model.mixture, _most_gaussians(model.mixing.shape[1])))
 
 
 def _most_gaussians(n_sources: int) -> int:
