@@ -190,9 +190,7 @@ def _run_batches(
     mesh: Mesh,
     bar: tqdm,
 ) -> tuple:
-    # XLA keeps a batch's small operations on one core, so each core gets a batch of its own.
-    n_threads = _count_cores() if jax.default_backend() == "cpu" and mesh.size == 1 else 1
-    size = _batch_size(study, memory / n_threads, -(-n_trials // mesh.size)) * mesh.size
+    size, n_threads = _plan(study, n_trials, memory, mesh.size)
     trials = np.arange(-(-n_trials // size) * size, dtype=np.uint32).reshape(-1, size)
     # Prepared on this thread, since others do not see the settings of a `with` around the call.
     key, study, tol = jax.device_put((key, study, tol))
@@ -209,17 +207,26 @@ def _count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _batch_size(study: _Study, memory: float, most: int) -> int:
-    """Trials on a device at once, from a generous count of the numbers that one holds."""
+def _plan(study: _Study, n_trials: int, memory: float, n_devices: int) -> tuple[int, int]:
+    """The trials in a batch, and the batches that run at once."""
+    most = -(-n_trials // n_devices)
+    size, n_threads = min(max(int(memory / _trial_bytes(study)), 1), most), 1
+    if jax.default_backend() == "cpu":
+        # XLA keeps a batch's small operations on one core, so each core gets a batch of its own.
+        n_threads = min(_count_cores(), size) if n_devices == 1 else 1
+        size = min(-(-size // n_threads), _MOST_ON_CPU)
+    return math.ceil(most / math.ceil(most / size)) * n_devices, n_threads
+
+
+def _trial_bytes(study: _Study) -> int:
+    """A generous count of what one trial holds."""
     model = study.start or study.truth
     n_sensors, n_sources = model.mixing.shape
     n_parameters = sum(leaf.size for leaf in jax.tree.leaves(model))
     per_sample = 6 * (n_sensors + model.mixture.weights.size)
     block = 4 * min(study.n_samples, 8192) * min(study.n_labels, 1024) * n_sources
     numbers = study.n_samples * per_sample + block + (2 * study.max_iter + 100) * n_parameters
-    fitting = max(int(memory / (numbers * model.mixing.dtype.itemsize)), 1)
-    size = min(fitting, most, _MOST_ON_CPU if jax.default_backend() == "cpu" else most)
-    return math.ceil(most / math.ceil(most / size))
+    return numbers * model.mixing.dtype.itemsize
 
 
 @compiled("history", "mesh")
@@ -229,7 +236,7 @@ def _run(
     study: _Study,
     tol: float,
     history: bool,
-    mesh: Any,
+    mesh: Mesh,
 ) -> tuple:
     def one(trial: Int[Array, ""]) -> tuple:
         draw_key, fit_key = jax.random.split(jax.random.fold_in(key, trial))

@@ -81,4 +81,5 @@ def test_lowers_for_cuda_with_full_precision_and_no_callback(algorithm):
 
 
 def test_an_accelerator_gets_far_larger_blocks():
-    assert block_size(81, "gpu") >= 100 * block_size(81, "cpu")
+    assert block_size(81, "gpu") >= 2**19
+    assert block_size(81, "cpu") <= 2**13

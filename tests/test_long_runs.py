@@ -38,6 +38,12 @@ def test_a_streamed_fit_uses_every_sample(mapped, tmp_path):
         bssjax.separate(mapped, out=tmp_path / "sources.npy")
 
 
+@pytest.mark.usefixtures("float64")
+def test_a_stream_keeps_a_locally_enabled_float64(mapped):
+    result = bssjax.separate(mapped)
+    assert scores.angles(result.model.mixing, TRIAL.mixing).mean() < 1
+
+
 def test_ctrl_c_during_a_streamed_pass_is_a_keyboard_interrupt(mapped, monkeypatch):
     read = data.Prepared._read_chunk
 

@@ -4,7 +4,6 @@ import pytest
 
 import bssjax
 from bssjax._examples import binary_example
-from bssjax._monte_carlo import _run
 
 TRUTH, START, PRIOR = binary_example(0.5)
 KEY = jax.random.key(3)
@@ -29,12 +28,14 @@ def test_a_batch_equals_the_fits_one_by_one_whatever_its_size():
         )
 
 
-def test_noise_and_prior_sweep_without_compiling():
-    study()
-    programs = _run._cache_size()
-    noisy = study(noise_var=[0.01, 0.1, 0.3])
-    pulled = study(prior=[PRIOR, PRIOR.replace(mixing_var=1e-4)])
-    assert _run._cache_size() == programs
+def test_noise_and_prior_sweep_without_compiling(caplog):
+    with jax.log_compiles():
+        study(max_iter=31)
+        assert "Finished XLA compilation" in caplog.text
+        caplog.clear()
+        noisy = study(max_iter=31, noise_var=[0.01, 0.1, 0.3])
+        pulled = study(max_iter=31, prior=[PRIOR, PRIOR.replace(mixing_var=1e-4)])
+    assert "Finished XLA compilation" not in caplog.text
     assert (noisy.swept, noisy.values) == ("noise_var", (0.01, 0.1, 0.3))
     assert (np.diff(noisy.median("mse")) > 0).all()
     assert pulled.median("angle")[1] > 2 * pulled.median("angle")[0]
@@ -68,6 +69,13 @@ def test_sample_size_sweeps_from_a_blind_start():
     )
     assert result.history is None
     assert result.median("angle")[1] < result.median("angle")[0] / 2
+
+
+@pytest.mark.usefixtures("float64")
+def test_every_batch_keeps_a_locally_enabled_float64():
+    result = bssjax.monte_carlo(KEY, TRUTH, bssjax.JMAP(), 100, 40, start=TRUTH, max_iter=3)
+    assert result.models.mixing.dtype == np.float64
+    assert (result.models.mixing != result.models.mixing.astype(np.float32)).all()
 
 
 def test_bad_sweeps_are_refused():

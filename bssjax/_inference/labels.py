@@ -60,7 +60,8 @@ def _orthonormalize(
             rows -= multiples[:, None] * rows[pivot][None]
         return rows, products[pivot]
 
-    rows, squares = jax.lax.scan(eliminate, rows, index, unroll=len(rows) <= 2)
+    # Unrolled, this loop is faster, but float32 then falls short at 60 dB.
+    rows, squares = jax.lax.scan(eliminate, rows, index)
     return rows * jax.lax.rsqrt(squares)[:, None], jnp.log(squares).sum() / 2
 
 

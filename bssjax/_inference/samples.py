@@ -164,10 +164,18 @@ def _accumulate(term: Callable[[Any], Tree], n_terms: Any) -> Tree:
 
 
 def _sum_stream(function: BlockSum[Tree], source: Stream, width: int) -> Tree:
-    shapes = source.chunk, jax.ShapeDtypeStruct(source.chunk.shape[:1], source.chunk.dtype)
+    # Chunks cross as 32-bit words: JAX would round float64 on the callback's thread, which does
+    # not see a `with jax.enable_x64()` around the call.
+    dtype = source.chunk.dtype
+    words = (2,) if dtype.itemsize == 8 else ()
+    shapes = [
+        jax.ShapeDtypeStruct(shape + words, np.uint32)
+        for shape in (source.chunk.shape, source.chunk.shape[:1])
+    ]
 
     def one_chunk(index: Int[Array, ""]) -> Tree:
-        x, weights = jax.pure_callback(_read_chunk, shapes, source.handle, index)
+        chunk = jax.pure_callback(_read_chunk, shapes, source.handle, index)
+        x, weights = (jax.lax.bitcast_convert_type(part, dtype) for part in chunk)
         if source.mesh is not None:  # XLA warns if asked to split what one device alone holds
             everywhere = NamedSharding(source.mesh, PartitionSpec())
             x, weights = jax.lax.with_sharding_constraint((x, weights), everywhere)
@@ -176,8 +184,9 @@ def _sum_stream(function: BlockSum[Tree], source: Stream, width: int) -> Tree:
     return _accumulate(one_chunk, source.n_chunks)
 
 
-def _read_chunk(handle: Any, index: Any) -> tuple[np.ndarray, np.ndarray]:
-    return _readers[int(handle)](int(index))
+def _read_chunk(handle: Any, index: Any) -> list[np.ndarray]:
+    chunk = _readers[int(handle)](int(index))
+    return [(part[..., None] if part.itemsize == 8 else part).view(np.uint32) for part in chunk]
 
 
 def over_time(function: Callable[..., Tree]) -> Callable[..., Tree]:

@@ -97,6 +97,8 @@ class Runner:
 
     def expect(self, like: Model) -> None:
         """Compile, beside other work, for a climb on the pilot from a model of this shape."""
+        if self.expectation == "exact":  # its program depends on mixtures that are not yet known
+            return
         count = self.data.pilot_count
         algorithm, problem, progress = self._begin(like, self.data.head(count), count, True)
         arrays = progress, problem, None, np.zeros((), self.data.dtype), np.int32(0)
