@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Key
 
 from bssjax import _noise
 from bssjax._inference import given
-from bssjax._inference.labels import indicators
 from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples
 from bssjax._model import Mixture, Model, Prior
@@ -95,16 +94,17 @@ def update_classes(
     mixture = model.mixture
     estimates, estimate_var = given.given_other_sources(model, samples.x, sources)
     labels = given.classify_each(key, mixture, estimates, estimate_var)
-    members = indicators(labels, mixture.weights.shape[1])
+    # (n, q, T): sums run several times faster over the last axis.
+    members = labels.T[:, None] == jnp.arange(mixture.weights.shape[1])[None, :, None]
     if samples.weights is not None:
-        members &= samples.weights[:, None, None] > 0
-    counts = members.sum(0).astype(estimates.dtype)
+        members &= samples.weights[None, None] > 0
+    counts, estimates = members.sum(2).astype(estimates.dtype), estimates.T[:, None]
     new = mixture
     if "means" in learn:
-        sums = jnp.where(members, estimates[..., None], 0).sum(0)
+        sums = jnp.where(members, estimates, 0).sum(2)
         new = new.replace(means=_ratio(sums, counts, mixture.means))
     if "variances" in learn:
-        scatter = jnp.where(members, (estimates[..., None] - new.means[None]) ** 2, 0).sum(0)
+        scatter = jnp.where(members, (estimates - new.means[..., None]) ** 2, 0).sum(2)
         if variance_prior == "component":
             variances = _penalized_variances(mixture, scatter / 2, counts, prior)
         else:

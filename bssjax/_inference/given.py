@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, Float, Int, Key
 
 from bssjax import _noise
 from bssjax._inference import labels as label_tables
@@ -77,19 +77,18 @@ def classify_each(
     key: Key[Array, ""], mixture: Mixture, estimates: Float[Array, "T n"], var: Float[Array, " n"]
 ) -> Int[Array, "T n"]:
     """Each source's most probable label given its estimate, with ties broken at random."""
-
-    def most_probable(r: Float[Array, " n"]) -> Bool[Array, "n q"]:
-        log_weight, _, _ = scalar.component_posteriors(mixture, var, r)
-        return log_weight == log_weight.max(1, keepdims=True)
-
-    best = jax.vmap(most_probable)(estimates)
+    law = scalar.channel(mixture, var)
+    # (q, n, T): with time first, the reductions over q are several times slower.
+    height, means, precisions = (field.T[..., None] for field in law)
+    log_weight = height - (estimates.T[None] - means) ** 2 * precisions / 2
+    best = log_weight == log_weight.max(0, keepdims=True)
     # Random numbers are dear, and ties are rare after the first iteration.
     lots = run_if(
         best.sum() > estimates.size,
-        lambda: jax.random.uniform(key, best.shape, jnp.float32),
+        lambda: jax.random.uniform(key, best.shape[::-1], jnp.float32).T,
         jnp.zeros(best.shape, jnp.float32),
     )
-    return jnp.where(best, lots, -1).argmax(2).astype(jnp.int32)
+    return jnp.where(best, lots, -1).argmax(0).astype(jnp.int32).T
 
 
 def update_sources(
