@@ -1,20 +1,17 @@
 """`separate` as a scikit-learn transformer."""
 
-import math
 from numbers import Integral
 from typing import Any, Literal, Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from bssjax._checks import check_choice, check_count
-from bssjax._inference.queries import log_likelihood
-from bssjax._inference.samples import Samples
-from bssjax._model import Model
-from bssjax._separate.data import round_up
+from bssjax._optional import require
+from bssjax._separate.infer import noise_whitener, total_log_likelihood
 from bssjax._separate.result import Separation
+from bssjax._separate.screening import Named
 from bssjax._separate.separate import separate
-from bssjax.io._messages import require
 
 require("sklearn", "bssjax.sklearn")
 
@@ -69,11 +66,14 @@ class BayesianICA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         random = validation.check_random_state(self.random_state)
         seed: Any = self.random_state
         seed = seed if isinstance(seed, Integral) else random.randint(2**31 - 1)
-        result = separate(x, self.n_components, max_iter=self.max_iter, seed=seed, progress=False)
+        named = Named(x, getattr(self, "feature_names_in_", None))
+        result = separate(
+            named, self.n_components, max_iter=self.max_iter, seed=seed, progress=False
+        )
         self.model_, self.n_iter_ = result.model, result.n_iter
         self.mixing_, self.mean_ = result.model.mixing, result.model.offset
         live = self.mixing_.any(1)
-        whitener = _whitener(self.model_, live)
+        whitener = noise_whitener(self.model_, live)
         self.components_ = np.zeros_like(self.mixing_.T)
         self.components_[:, live] = np.linalg.pinv(whitener @ self.mixing_[live]) @ whitener
         return self
@@ -104,12 +104,7 @@ class BayesianICA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         """
         validation.check_is_fitted(self)
         x = self._validate(X, reset=False)
-        patterns, which = np.unique(~np.isnan(x) & self.mixing_.any(1), axis=0, return_inverse=True)
-        return sum(
-            _log_likelihood(self.model_, x[which.ravel() == index], present)
-            for index, present in enumerate(patterns)
-            if present.any()
-        ) / len(x)
+        return total_log_likelihood(self.model_, x) / len(x)
 
     def _validate(self, X: Any, **options: Any) -> Float[np.ndarray, "T m"]:
         return validation.validate_data(
@@ -125,29 +120,3 @@ class BayesianICA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _whitener(model: Model, present: Bool[np.ndarray, " m"]) -> Float[np.ndarray, "p p"]:
-    """The triangular map that gives the channels present unit noise."""
-    noise = model.noise_var
-    noise = noise if noise.ndim == 2 else np.eye(len(present)) * noise
-    return np.linalg.inv(np.linalg.cholesky(noise[present][:, present]))
-
-
-def _log_likelihood(
-    model: Model, x: Float[np.ndarray, "T m"], present: Bool[np.ndarray, " m"]
-) -> float:
-    """Offset, units and the part of x outside the span of A are dealt with here, in float64."""
-    whitener = _whitener(model, present)
-    white = (x - model.offset)[:, present] @ whitener.T
-    basis, mixing = np.linalg.qr(whitener @ model.mixing[present])
-    inside = white @ basis
-    outside = ((white - inside @ basis.T) ** 2).sum()
-    # Padded with silent channels and unused rows, so that few programs are compiled.
-    silent = min(model.mixing.shape) - len(mixing)
-    core = Model(np.pad(mixing, ((0, silent), (0, 0))), model.mixture, 1.0)
-    rows: Any = np.pad(inside, ((0, round_up(len(x), 1024) - len(x)), (0, silent)))
-    count: Any = np.int32(len(x))
-    total = float(log_likelihood(core, Samples(rows.astype(np.float32), limit=count)))
-    constant = (present.sum() - rows.shape[1]) * math.log(2 * math.pi) / 2
-    return float(total - outside / 2 + len(x) * (np.log(np.diag(whitener)).sum() - constant))

@@ -3,6 +3,7 @@
 import copy
 import itertools
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,8 +29,9 @@ def fitted():
 
 
 def test_the_estimator_checks_pass(monkeypatch):
-    def without_search(x, n_sources, *, seed, **_):
+    def without_search(named, n_sources, *, seed, **_):
         """The checks use a dozen shapes, and `separate` would compile for each."""
+        x = named.x
         mixing = np.random.default_rng(seed).normal(size=(x.shape[1], n_sources))
         mixture = bssjax.Mixture.sparse(n_sources)
         model = bssjax.Model(mixing, mixture, np.ones(()), np.nanmean(x, 0))
@@ -99,9 +101,22 @@ def test_score_is_the_mean_log_likelihood_in_any_units(scale, offset, noise):
     assert ica.score(x) == pytest.approx(np.mean([log_density(model, row) for row in x]), abs=1e-4)
 
 
+def test_score_enumerates_where_gaps_leave_more_sources_than_channels():
+    mixture = bssjax.Mixture.pam(3, 7, 0.01)
+    mixing = np.array([[1, 0.4, 0.2], [-0.6, 1, 0.3], [0.1, 0.5, 1]])
+    heard = bssjax.Model(mixing[:2], mixture, 0.01)
+    x = np.asarray(bssjax.sample(jax.random.key(0), heard, 50).x)
+    ica = BayesianICA()
+    ica.model_ = bssjax.Model(mixing, mixture, np.array(0.01), np.zeros(3))
+    expected = float(bssjax.log_likelihood(heard, x, expectation="exact")) / 50
+    assert ica.score(np.insert(x, 2, np.nan, axis=1)) == pytest.approx(expected, abs=1e-3)
+
+
 def test_a_flat_channel_changes_neither_sources_nor_score(fitted):
-    with pytest.warns(bssjax.SeparationWarning, match="flat"):
-        ica = BayesianICA(random_state=0).fit(np.insert(X, 1, 7, axis=1))
+    frame = pd.DataFrame(np.insert(X, 1, 7, axis=1), columns=["left", "middle", "right"])
+    with pytest.warns(bssjax.SeparationWarning, match="'middle' is flat"):
+        ica = BayesianICA(random_state=0).fit(frame)
+    del ica.feature_names_in_
     held_out, _ = draw(seed=1)
     assert not ica.components_[:, 1].any()
     assert ica.score(np.insert(held_out, 1, 9, axis=1)) == pytest.approx(fitted.score(held_out))

@@ -5,8 +5,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from bssjax._optional import require as require  # for bssjax.sklearn
-
 
 def option(name: str, value: object = ...) -> str:
     """Spell an option as a keyword and as a flag."""
