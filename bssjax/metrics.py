@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from optax.assignment import hungarian_algorithm
 
-from bssjax._tracing import compiled
+from bssjax._tracing import compiled, is_traced
 
 __all__ = [
     "amari_distance",
@@ -59,7 +59,9 @@ def _match(estimate: Float[Array, "a n"], truth: Float[Array, "a n"]) -> tuple[A
 def _chords(estimate: Float[Array, "a n"], truth: Float[Array, "a n"]) -> Float[Array, " n"]:
     """Distances between matched unit columns, which keep their precision at small angles."""
     order, signs = _match(estimate, truth)
-    return jnp.linalg.norm(_unit(estimate)[:, order] * signs[None] - _unit(truth), axis=0)
+    estimate = _unit(estimate)[:, order] * signs[None]
+    chords = jnp.linalg.norm(estimate - _unit(truth), axis=0)
+    return jnp.where(estimate.any(0), chords, 2**0.5)  # a column of zeros is at a right angle
 
 
 def _transfer(estimate: Float[Array, "m n"], truth: Float[Array, "m n"]) -> Float[Array, "n n"]:
@@ -127,12 +129,22 @@ def mse(estimate: Float[Array, "T n"], truth: Float[Array, "T n"]) -> Array:
     return (_unexplained(estimate, truth) * truth.var(0)).mean()
 
 
-@compiled("n_labels")
-def label_error(estimate: Int[Array, "T n"], truth: Int[Array, "T n"], n_labels: int = 16) -> Array:
+def label_error(
+    estimate: Int[Array, "T n"], truth: Int[Array, "T n"], n_labels: int | None = None
+) -> Array:
     """The share of wrong labels (T, n), after the best matching of sources and of their labels.
 
-    A label of `n_labels` or more counts as wrong; a smaller `n_labels` is faster.
+    A label of `n_labels` or more counts as wrong. By default there is room for all of them or,
+    under `jit` and `vmap`, where they cannot be seen, for 16.
     """
+    if n_labels is None:
+        labels = estimate, truth
+        n_labels = 16 if is_traced(labels) else 1 + max(int(np.max(one)) for one in labels)
+    return _label_error(estimate, truth, n_labels)
+
+
+@compiled("n_labels")
+def _label_error(estimate: Int[Array, "T n"], truth: Int[Array, "T n"], n_labels: int) -> Array:
     _check(estimate, truth)
     guessed, true = (jax.nn.one_hot(labels, n_labels) for labels in (estimate, truth))
     confusions = jnp.einsum("tia,tjb->ijab", true, guessed)

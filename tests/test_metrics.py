@@ -105,3 +105,12 @@ def test_unequal_shapes_are_refused(name):
 def test_scores_that_need_an_inverse_refuse_more_sources_than_sensors(score):
     with pytest.raises(ValueError, match="use column_angle"):
         score(np.ones((2, 3)), np.ones((2, 3)))
+
+
+def test_a_lost_column_is_no_better_than_an_orthogonal_one():
+    assert float(metrics.column_angle(np.diag([1.0, 0]), np.eye(2))) == pytest.approx(45)
+
+
+def test_label_error_makes_room_for_every_label():
+    labels = np.arange(20)[:, None]
+    assert float(metrics.label_error(labels, labels[::-1])) == pytest.approx(0, abs=1e-6)
