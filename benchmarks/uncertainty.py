@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 import bssjax
 from benchmarks import machine, peers
+from benchmarks.intervals import covered
 from bssjax._examples import binary_example
 
 SNRS = np.arange(0, 31, 5)
@@ -89,24 +90,8 @@ def bound(options):
 
 
 def coverage(options):
-    """Everything is learnt; the sources' intervals come from the fitted model."""
-    mixture = bssjax.Mixture(
-        [[0.5, 0.5], [0.8, 0.2]], [[-0.9, 0.9], [0, 0]], [[0.19, 0.19], [0.25, 4]]
-    )
-    truth = bssjax.Model([[1, -0.6], [0.4, 1], [0.7, 0.7]], mixture, 0.1)
-
-    @jax.jit
-    def trial(key):
-        draw = bssjax.sample(key, truth, 2000)
-        model = bssjax.fit(truth, draw.x, bssjax.QuasiNewton(), tol=1e-3).model
-        inside = abs(model.mixing - truth.mixing) < 1.645 * bssjax.standard_errors(model, draw.x)
-        covered = [inside.mean()]
-        for expectation in ("exact", "ep"):
-            found = bssjax.posterior(model, draw.x, interval=0.9, expectation=expectation)
-            covered.append(((found.lower <= draw.sources) & (draw.sources <= found.upper)).mean())
-        return covered
-
-    mixing, exact, ep = np.mean([trial(key) for key in jax.random.split(KEY, options.draws)], 0)
+    keys = jax.random.split(KEY, options.draws)
+    mixing, exact, ep = np.mean([covered(key, 2000, ("exact", "ep")) for key in keys], 0)
     print(f"90 % intervals cover A in {mixing:.1%}, and the sources in {exact:.1%} (EP: {ep:.1%})")
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Key
 
 from bssjax._algorithms.base import Problem
 from bssjax._algorithms.quasi_newton import QuasiNewton
-from bssjax._checks import check_count, check_model, check_prior, fixed_key
+from bssjax._checks import check_count, check_learn, check_model, check_prior, fixed_key
 from bssjax._inference.engines import count_labels
 from bssjax._inference.queries import Data, check_inputs
 from bssjax._loop import implicit
@@ -31,10 +31,11 @@ def standard_errors(
 
     They are sqrt(diag(inv(H))), with H minus the Hessian of the log-posterior in all of `learn`,
     so give the `prior` and `learn` of the fit. A free scale is taken as fixed by each source's
-    prior variance. An entry that the data do not determine gets infinity. The cost is one pass
-    over x for each parameter.
+    prior variance. An entry that the data do not determine gets infinity. Negative curvature, as
+    where a weight or a variance has run towards 0, counts by its size, so these errors do not show
+    that the model is at an optimum. The cost is one pass over x for each parameter.
     """
-    algorithm = QuasiNewton(tuple(learn), expectation)
+    algorithm = QuasiNewton(check_learn(learn), expectation)
     if "mixing" not in algorithm.learn:
         raise ValueError('learn must include "mixing", whose errors these are')
     model, samples = check_inputs(model, x)

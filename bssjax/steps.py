@@ -1,6 +1,7 @@
 """The single steps of the algorithms, for building your own.
 
-All are pure and compiled, and work under `jit`, `vmap` and `grad`. Data are (T, m).
+All are pure and compiled, and work under `jit`, `vmap` and `grad`. Data are (T, m). An update
+ignores the names in `learn` that are not its own, so one tuple can serve them all.
 """
 
 from collections.abc import Iterable

@@ -77,8 +77,9 @@ def test_unrolled(algorithm):
     check_against_differences(fit_loss(algorithm, max_iter=4, tol=0), make_inputs())
 
 
-def test_implicit_em():
-    algorithm = bssjax.PenalizedEM(("mixing", "variances"), "exact")
+@pytest.mark.parametrize("expectation", ["exact", "map", "ep"])
+def test_implicit_em(expectation):
+    algorithm = bssjax.PenalizedEM(("mixing", "variances"), expectation)
     loss = fit_loss(algorithm, max_iter=1000, tol=1e-13, gradient="implicit")
     names = ["x", "noise_var", "mixing_mean", "variance_rate"]
     assert not check_against_differences(loss, names, converges=True)["start"].any()

@@ -1,10 +1,12 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import bssjax
 from benchmarks import scores
 from benchmarks.suite import Row
+from bssjax._algorithms import quasi_newton
 from bssjax._model import PARAMETERS
 
 
@@ -42,6 +44,31 @@ def test_ends_at_a_fixed_point_of_exact_em():
     stepped = bssjax.steps.update_sensors(statistics, prior).replace(mixture=mixture)
     for new, old in zip(jax.tree.leaves(stepped), jax.tree.leaves(fit.model), strict=True):
         np.testing.assert_allclose(new, old, atol=1e-8)
+
+
+def test_optax_takes_the_curvature_that_we_put_in_its_state_and_forgets_it_on_request():
+    """optax documents these fields, but not what comes of writing to them."""
+    rng = np.random.default_rng(0)
+    hessian, gradient = np.diag([1.0, 2, 3]), jnp.asarray(rng.normal(size=3))
+    memory = quasi_newton._LBFGS.init(gradient)
+    state = quasi_newton.Search(*[jnp.zeros(())] * 10, memory, fresh=True)
+    state = state._replace(gradient=gradient, step=gradient, share=1.0)
+    inverse, pairs = np.eye(3), []
+    _, memory = quasi_newton._next_direction(state, gradient)
+    for step in rng.normal(size=(2, 3)):
+        state = state._replace(gradient=gradient, step=jnp.asarray(step), share=0.0, fresh=False)
+        gradient = gradient - hessian @ step
+        direction, memory = quasi_newton._next_direction(state._replace(memory=memory), gradient)
+        pairs.append((step, hessian @ step))
+    inverse *= step @ hessian @ step / ((hessian @ step) ** 2).sum()
+    for step, change in pairs:  # the BFGS update, written out
+        keep = np.eye(3) - np.outer(step, change) / (step @ change)
+        inverse = keep @ inverse @ keep.T + np.outer(step, step) / (step @ change)
+    np.testing.assert_allclose(direction, inverse @ gradient, rtol=1e-4)
+
+    forgetful = quasi_newton._retreat(state._replace(memory=memory), 0.1)
+    direction, _ = quasi_newton._next_direction(forgetful, gradient)
+    np.testing.assert_allclose(direction / gradient, direction[0] / gradient[0], rtol=1e-5)
 
 
 def test_initialize_maps_over_keys_with_more_sources_than_sensors():

@@ -3,12 +3,13 @@ import numpy as np
 import pytest
 
 import bssjax
+from benchmarks.intervals import covered
 from bssjax._examples import binary_example
 
 
 def test_the_bound_is_that_of_regression_when_the_symbols_are_plain():
     model = bssjax.Model([[1, -0.6], [0.4, 1]], bssjax.Mixture.pam(2, 2), 0.01)
-    bound = bssjax.cramer_rao_bound(model, 500, learn=("mixing",), n_simulated=1000)
+    bound = bssjax.cramer_rao_bound(model, 500, learn="mixing", n_simulated=1000)
     np.testing.assert_allclose(bound, 0.01 / 500, rtol=0.01)
 
 
@@ -46,18 +47,6 @@ def test_gaussian_sources_leave_the_mixing_undetermined():
 
 
 def test_intervals_cover_sources_and_a_blind_estimate_of_the_mixing():
-    mixture = bssjax.Mixture(
-        [[0.5, 0.5], [0.8, 0.2]], [[-0.9, 0.9], [0, 0]], [[0.19, 0.19], [0.25, 4]]
-    )
-    truth = bssjax.Model([[1, -0.6], [0.4, 1], [0.7, 0.7]], mixture, 0.1)
-
-    @jax.jit
-    def trial(key):
-        draw = bssjax.sample(key, truth, 1000)
-        model = bssjax.fit(truth, draw.x, bssjax.QuasiNewton(), tol=1e-3).model
-        inside = abs(model.mixing - truth.mixing) < 1.645 * bssjax.standard_errors(model, draw.x)
-        found = bssjax.posterior(truth, draw.x, interval=0.9)
-        return inside.mean(), ((found.lower <= draw.sources) & (draw.sources <= found.upper)).mean()
-
     keys = np.asarray(jax.random.split(jax.random.PRNGKey(0), 200))
-    assert np.mean([trial(key) for key in keys], 0) == pytest.approx([0.9, 0.9], abs=0.03)
+    shares = np.mean([covered(key, 1000, ("exact",)) for key in keys], 0)
+    assert shares == pytest.approx([0.9, 0.9], abs=0.03)

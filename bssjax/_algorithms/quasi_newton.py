@@ -112,7 +112,7 @@ class QuasiNewton(Stationary):
 
         # 3. Learn the curvature along the step, and choose the next; or else step back.
         direction, memory = _next_direction(state, gradient)
-        share, error = _trusted_share(direction, state), statistics.log_likelihood_error
+        share, error = _trusted_share(direction, state), statistics._error
         onward = state._replace(
             objective=objective,
             error=error,

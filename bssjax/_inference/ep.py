@@ -210,7 +210,7 @@ class Propagation:
         evidence = log_density - unsettled - squares / 2 + products[0, 0] * constant
         of_means = scalar.to_statistics(model, law, sites.whitener, evidence, moments, products)
         error = 2 * unsettled + (0.5 + 1e-4 * of_means.count) * n_sources
-        return replace(_add_uncertainty(of_means, sites), log_likelihood_error=error)
+        return replace(_add_uncertainty(of_means, sites), _error=error)
 
     def marginals(
         self, model: Model, samples: Samples, reduce: Callable[..., Tree], *rest: Array

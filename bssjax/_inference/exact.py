@@ -279,8 +279,7 @@ def _assemble(model: Model, span: Span, table: Table, sums: _Sums, point: bool) 
         model=model,
         count=count,
         log_likelihood=sums.log_likelihood,
-        log_likelihood_error=count
-        * min(_LARGEST_ROUNDING, 1e5 * float(jnp.finfo(count.dtype).eps)),
+        _error=count * min(_LARGEST_ROUNDING, 1e5 * float(jnp.finfo(count.dtype).eps)),
         label_counts=label_counts,
         source_sum=source_sums.sum(0),
         source_outer=source_outer,

@@ -26,14 +26,12 @@ class Statistics:
 
     Raw moments would lose these to rounding when the noise is low. `count` is the number of
     samples, `label_counts` (n, q) sums p(z_j = k), `source_sum` (n,) E[s] and `source_outer`
-    (n, n) E[s s']. `log_likelihood_error` is about how many nats rounding or approximation may
-    put between `log_likelihood` and the function whose gradient the scores are.
+    (n, n) E[s s'].
     """
 
     model: Model
     count: Float[Array, ""]
     log_likelihood: Float[Array, ""]
-    log_likelihood_error: Float[Array, ""]
     label_counts: Float[Array, "n q"]
     source_sum: Float[Array, " n"]
     source_outer: Float[Array, "n n"]
@@ -42,6 +40,9 @@ class Statistics:
     noise_score: Float[Array, "m m"]
     mean_score: Float[Array, "n q"]
     variance_score: Float[Array, "n q"]
+    # About how many nats rounding or approximation may put between `log_likelihood` and the
+    # function whose gradient the scores are.
+    _error: Float[Array, ""]
 
 
 def likelihood_gradient(statistics: Statistics) -> Model:

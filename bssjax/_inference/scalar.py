@@ -123,7 +123,7 @@ def to_statistics(
         model=model,
         count=count,
         log_likelihood=log_likelihood,
-        log_likelihood_error=100 * jnp.finfo(count.dtype).eps * count,
+        _error=100 * jnp.finfo(count.dtype).eps * count,
         label_counts=label_counts,
         source_sum=products[sources, 0],
         source_outer=products[sources, sources],

@@ -62,5 +62,4 @@ class Journal:
 
     def save(self, model: Model) -> None:
         if self._path is not None:
-            self._arrays.pop("bssjax_format", None)
             _storage.write_archive(self._path, self._arrays | _storage.model_arrays(model))

@@ -14,8 +14,8 @@ from bssjax._model import PARAMETERS, Mixture, Prior
 from bssjax._separate import screening
 from bssjax._separate.checkpoint import Journal
 from bssjax._separate.data import Prepared
+from bssjax._separate.informed import fit_informed
 from bssjax._separate.knowledge import Knowledge, check_knowledge, complete_knowledge
-from bssjax._separate.known import fit_known
 from bssjax._separate.report import present, review
 from bssjax._separate.result import Separation, attach, check_new_file
 from bssjax._separate.runner import Climb, Runner
@@ -101,7 +101,7 @@ def _search(
     if n_sources == "auto":
         best, evidence = choose_n_sources(search)
     elif mixture is not None or jax.tree.leaves(prior):
-        search, best = fit_known(search, n_sources, mixture, units.prior_inward(prior))
+        search, best = fit_informed(search, n_sources, mixture, units.prior_inward(prior))
     else:
         best = search.run(n_sources)
     return _finish(search.runner, best), evidence

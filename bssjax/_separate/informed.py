@@ -10,7 +10,7 @@ from bssjax._separate.runner import Climb
 from bssjax._separate.search import ROUGHLY, Search
 
 
-def fit_known(
+def fit_informed(
     blind: Search, n_sources: int, mixture: Mixture | None, prior: Prior
 ) -> tuple[Search, Climb]:
     """A search that respects the mixture and the prior, and its best fit on the pilot.
