@@ -69,7 +69,8 @@ def peak_works():
 def against_plain(n_sources, n_gaussians, n_samples=2**17):
     """Compile times and nanoseconds a sample, of the tuned pass and of the plain one."""
     model, x = problem(n_sources, n_gaussians, n_samples)
-    first, after = machine.race(lambda: tuned_pass(model, x), lambda: plain_pass(model, x))
+    works = lambda: tuned_pass(model, x), lambda: plain_pass(model, x)
+    first, after = machine.race(*works, repeats=9)
     agreement = abs(tuned_pass(model, x).log_likelihood / plain_pass(model, x)[0] - 1)
     return first - after, after / n_samples * 1e9, float(agreement)
 

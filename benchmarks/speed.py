@@ -40,7 +40,7 @@ def exact_pass():
         )
 
 
-def _race_picard(x, repeats):
+def _race_picard(x):
     """bssjax's first time, its and Picard's medians, and what each found. Sources are included."""
     found = {}
 
@@ -51,7 +51,7 @@ def _race_picard(x, repeats):
     def theirs():
         found["theirs"] = peers.timed("Picard", x, x.shape[1])[0]
 
-    first, after = machine.race(ours, theirs, repeats=repeats)
+    first, after = machine.race(ours, theirs)
     return first[0], *after, found["ours"], found["theirs"]
 
 
@@ -59,7 +59,7 @@ def eeg():
     if recordings.folder() is None:
         return _row("32-channel EEG", "", "skipped: set BSSJAX_DATA")
     x = recordings.eeg()
-    first, after, picard_time, result, picard = _race_picard(x, 3)
+    first, after, picard_time, result, picard = _race_picard(x)
     jamica, jamica_time = peers.timed("jamica", x, 32)
     np.save(peers.cache_file("jamica", x, 32), jamica)  # spares the accuracy benchmark this run
     ours, picard, jamica = (
@@ -82,7 +82,7 @@ def eeg():
 
 def million():
     trial = suite.Row("mixed", 4, 4, 10, 1_000_000).draw(0)
-    first, after, picard_time, result, picard = _race_picard(trial.x, 3)
+    first, after, picard_time, result, picard = _race_picard(trial.x)
     angles = scores.of_result(trial, result)[0], scores.of_unmixing(trial, picard)[0]
     _row(
         "mixed 4x4, 10 dB, T = 1,000,000, compiled, against Picard",
@@ -99,17 +99,10 @@ def trials(count=1000, looped=100):
     draws = [reference.draw(rng, reference.parameters(truth), 1000)[0] for _ in range(looped)]
     found = {}
 
-    def ours():
-        found["ours"] = bssjax.monte_carlo(
-            jax.random.key(0),
-            truth,
-            bssjax.PenalizedEM(),
-            1000,
-            count,
-            start=start,
-            prior=prior,
-            history=False,
-            progress=False,
+    def ours(name="ours", **options):
+        options |= {"start": start, "prior": prior, "history": False, "progress": False}
+        found[name] = bssjax.monte_carlo(
+            jax.random.key(0), truth, bssjax.PenalizedEM(), 1000, count, **options
         )
 
     def numpy_loop():
@@ -125,8 +118,8 @@ def trials(count=1000, looped=100):
     def fastica_loop():
         found["FastICA"] = [np.linalg.inv(peers.fastica(x, 2)) for x in draws]
 
-    first, after = machine.race(ours, numpy_loop, fastica_loop, repeats=3)
-    numpy_time, fastica_time = after[1:] * count / looped
+    first, after = machine.race(ours, numpy_loop, fastica_loop, lambda: ours("early", tol=1e-3))
+    numpy_time, fastica_time = after[1:3] * count / looped
     our_angle = found["ours"].median("angle")
     angle = {
         name: np.median([scores.angles(one, truth.mixing).mean() for one in found[name]])
@@ -145,6 +138,12 @@ def trials(count=1000, looped=100):
         f"**{after[0] / fastica_time:.1f}x**: against {fastica_time:.1f} s for "
         f"{angle['FastICA']:.2f} degrees",
     )
+    _row(
+        "the same with `tol=1e-3`",
+        "",
+        f"**{after[3] / fastica_time:.1f}x**: {np.median(found['early'].n_iter):.0f} iterations "
+        f"for {found['early'].median('angle'):.2f} degrees",
+    )
 
 
 def cold_start():
@@ -153,7 +152,7 @@ def cold_start():
         "import bssjax; bssjax.separate(x).sources",
         "import jamica; jamica.amica(x.T, whiten=True, max_iter=500, random_state=0)",
     )
-    times = np.zeros((3, 2))
+    times = np.zeros((5, 2))
     for repeat, index in np.ndindex(times.shape):
         began = time.perf_counter()
         subprocess.run(

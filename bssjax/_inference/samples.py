@@ -17,10 +17,6 @@ from jaxtyping import Array, Float, Int
 from bssjax._checks import check_data
 from bssjax._tracing import Tree
 
-# Numbers in a block's largest intermediate. A CPU wants them in its cache, but with far fewer,
-# handing a product to its other cores costs more than it saves. A GPU wants many.
-_BLOCK_NUMBERS = {"cpu": 2**19, "accelerator": 2**25}
-_BLOCK_SAMPLES = {"cpu": (64, 8192), "accelerator": (1024, 2**20)}
 _BY_TIME = PartitionSpec("time")
 
 BlockSum = Callable[[Float[Array, "m B"], Float[Array, " B"]], Tree]
@@ -96,9 +92,15 @@ def shard(x: Float[Array, "T m"], devices: Sequence[Any] | None = None) -> Sampl
 
 def block_size(width: int, backend: str | None = None) -> int:
     """Samples in a block, for work that holds `width` numbers a sample."""
-    kind = "cpu" if (backend or jax.default_backend()) == "cpu" else "accelerator"
-    least, most = _BLOCK_SAMPLES[kind]
-    return min(max(2 ** round(np.log2(_BLOCK_NUMBERS[kind] / width)), least), most)
+
+    def holding(numbers: int, least: int, most: int) -> int:
+        return min(max(2 ** round(math.log2(numbers / width)), least), most)
+
+    if (backend or jax.default_backend()) != "cpu":
+        return holding(2**25, 1024, 2**20)
+    # Between these two sizes XLA shares a product among the cores at more cost than gain. Narrow
+    # work stays below them, in one core's cache.
+    return holding(2**15, 64, 4096) if width < 64 else holding(2**19, 64, 8192)
 
 
 def _fitted_size(samples: Samples, width: int) -> int:
