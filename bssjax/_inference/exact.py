@@ -41,7 +41,8 @@ def _features(y: Float[Array, "r B"]) -> Float[Array, "F B"]:
 
 def _project(span: Span, x: Float[Array, "m B"]) -> tuple[Array, Array]:
     """y, and with more sensors than sources the part of the whitened x that A cannot reach."""
-    centred = x - span.centre[:, None]
+    # The barrier keeps the block's transposition out of the product, where it costs more.
+    centred = jax.lax.optimization_barrier(x - span.centre[:, None])
     if span.basis.shape[0] == span.basis.shape[1]:
         return (span.scaling @ span.noise_whitener) @ centred, centred[:0]
     white = span.noise_whitener @ centred
