@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
 from bssjax import _noise
@@ -27,6 +28,11 @@ class Status(enum.IntEnum):
     """No step improved the objective, though the tolerance was not met."""
     NON_FINITE = 3
     """A step gave NaN or infinity. The model is the last one before it."""
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        # From Python 3.12 on, an enum does not find its member from an array such as `fit.status`.
+        return cls(value.item()) if isinstance(value, jax.Array | np.ndarray) else None
 
 
 @jax.tree_util.register_dataclass
