@@ -6,12 +6,14 @@ import signal
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bssjax
 from benchmarks import scores
 from benchmarks.suite import Row
 from bssjax._priors import GuardedPrior, log_prior
 from bssjax._separate import checkpoint, data, screening
+from bssjax._separate.blas import one_blas_thread
 
 TRIAL = Row("binary", 2, 2, 10, 16_001).draw(0)
 
@@ -86,6 +88,19 @@ def test_an_interrupted_run_resumes_to_the_same_answer(tmp_path, monkeypatch):
     np.testing.assert_array_equal(resumed.sources, whole.sources)
     with pytest.raises(ValueError, match="not a checkpoint of these data"):
         bssjax.separate(x[1:], checkpoint=path)
+
+
+def test_blas_gets_its_threads_back_after_the_last_of_two_searches():
+    def threads():
+        return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
+
+    first, second = one_blas_thread(), one_blas_thread()
+    with threadpool_limits(2, "blas"):
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert threads() == {1}
+        assert threads() == {2}
 
 
 def test_progress_shows_the_objective_only_when_asked(capsys):

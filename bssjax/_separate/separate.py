@@ -12,6 +12,7 @@ from bssjax._inference.samples import time_mesh
 from bssjax._loop.driver import Status
 from bssjax._model import PARAMETERS, Mixture, Prior
 from bssjax._separate import screening
+from bssjax._separate.blas import one_blas_thread
 from bssjax._separate.checkpoint import Journal
 from bssjax._separate.data import Prepared
 from bssjax._separate.informed import fit_informed
@@ -91,6 +92,7 @@ def separate(
     return attach(result, x, out)
 
 
+@one_blas_thread()
 def _search(
     runner: Runner, knowledge: Knowledge, seed: int
 ) -> tuple[Climb, dict[int, float] | None]:
