@@ -79,6 +79,8 @@ class Search:
     def _compile_ahead(self, n_sources: int) -> None:
         """A first call is mostly compilation, which can go on while the starts are found."""
         data = self.runner.data
+        if data.streams:  # compilers on other threads keep their memory, which is scarce here
+            return
         ones = np.ones(len(data.units.reduce), data.dtype)
         noise_var = ones if self.noise_var is None else self.noise_var.astype(data.dtype)
         normal = standard_normal(n_sources, _FEW_GAUSSIANS, data.dtype)
