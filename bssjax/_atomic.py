@@ -8,6 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 
+def flush_to_disk(path: Path) -> None:
+    """Before a rename, or a power cut could keep the new name and lose the contents."""
+    with open(path, "rb+") as file:
+        os.fsync(file.fileno())
+
+
 @contextmanager
 def atomic_path(target: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a path to write to, which replaces `target` if the block succeeds.
@@ -24,9 +30,7 @@ def atomic_path(target: str | os.PathLike[str]) -> Iterator[Path]:
     temporary = target.with_name(f".partial-{secrets.token_hex(8)}{target.suffix}")
     try:
         yield temporary
-        # Otherwise a power cut could keep the rename and lose the contents.
-        with open(temporary, "rb+") as file:
-            os.fsync(file.fileno())
+        flush_to_disk(temporary)
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)

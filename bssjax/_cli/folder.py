@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from bssjax._atomic import flush_to_disk
 from bssjax.io._messages import check_free
 
 
@@ -42,9 +43,7 @@ def publish(scratch: Path, folder: Path, inputs: Sequence[Path], overwrite: bool
     targets = [folder / path.name for path in sorted(scratch.iterdir())]
     check_targets(targets, inputs, overwrite)
     for target in targets:
-        # Otherwise a power cut could keep the rename and lose the contents.
-        with open(scratch / target.name, "rb+") as file:
-            os.fsync(file.fileno())
+        flush_to_disk(scratch / target.name)
     for target in targets:
         os.replace(scratch / target.name, target)
     return targets
