@@ -59,11 +59,13 @@ def _patterns(
     yield from zip(patterns, np.split(order, np.cumsum(np.bincount(inverse.ravel()))), strict=False)
 
 
-def _reduce(model: Model, present: np.ndarray) -> tuple[Float[np.ndarray, "r n"], np.ndarray]:
+def _reduce(
+    model: Model, present: np.ndarray, whitener: np.ndarray
+) -> tuple[Float[np.ndarray, "r n"], np.ndarray]:
     """The mixing matrix in r = min(m, n) coordinates of unit noise, and their basis (p, r) among
     the whitened channels present. Done here in float64, it leaves the core one shape for every
     pattern."""
-    basis, mixing = np.linalg.qr(noise_whitener(model, present) @ model.mixing[present])
+    basis, mixing = np.linalg.qr(whitener @ model.mixing[present])
     room = (0, min(model.mixing.shape) - len(mixing)), (0, 0)
     mixing = np.pad(mixing, room)
     # A source that no channel hears keeps its prior; the core needs a column that is not 0.
@@ -79,7 +81,8 @@ def _engine(model: Model, present: np.ndarray, expectation: str) -> Engine:
 
 
 def _log_likelihood(model: Model, present: np.ndarray, rows: np.ndarray) -> float:
-    whitener, (mixing, basis) = noise_whitener(model, present), _reduce(model, present)
+    whitener = noise_whitener(model, present)
+    mixing, basis = _reduce(model, present, whitener)
     white = (rows - model.offset)[:, present] @ whitener.T
     inside = white @ basis
     outside = ((white - inside @ basis.T) ** 2).sum()
@@ -100,8 +103,9 @@ def _describe(
     expectation: str,
     dtype: np.dtype,
 ) -> np.ndarray:
-    mixing, basis = _reduce(model, present)
-    projection = basis.T @ noise_whitener(model, present)
+    whitener = noise_whitener(model, present)
+    mixing, basis = _reduce(model, present, whitener)
+    projection = basis.T @ whitener
     centred = (rows if present.all() else rows[:, present]) - model.offset[present]
     y = np.clip(centred @ projection.T, -_FURTHEST, _FURTHEST).astype(dtype)
 
