@@ -77,10 +77,17 @@ def test_unrolled(algorithm):
     check_against_differences(fit_loss(algorithm, max_iter=4, tol=0), make_inputs())
 
 
-@pytest.mark.parametrize("expectation", ["exact", "map", "ep"])
-def test_implicit_em(expectation):
-    algorithm = bssjax.PenalizedEM(("mixing", "variances"), expectation)
-    loss = fit_loss(algorithm, max_iter=1000, tol=1e-13, gradient="implicit")
+@pytest.mark.parametrize(
+    ("algorithm", "max_iter", "tol"),
+    [
+        (bssjax.PenalizedEM(expectation="exact"), 30_000, 1e-12),  # with the means, EM is slow
+        (bssjax.PenalizedEM(("mixing", "variances"), "map"), 1000, 1e-13),
+        (bssjax.PenalizedEM(("mixing", "variances"), "ep"), 1000, 1e-13),
+    ],
+    ids=["exact", "map", "ep"],
+)
+def test_implicit_em(algorithm, max_iter, tol):
+    loss = fit_loss(algorithm, max_iter=max_iter, tol=tol, gradient="implicit")
     names = ["x", "noise_var", "mixing_mean", "variance_rate"]
     assert not check_against_differences(loss, names, converges=True)["start"].any()
 
