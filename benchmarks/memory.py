@@ -14,9 +14,9 @@ import numpy as np
 
 import bssjax
 from benchmarks import machine, scores, suite
-from bssjax._examples import binary_example
 from bssjax._inference.ep import Propagation
-from bssjax._separate.data import Prepared
+from bssjax._model.examples import binary_example
+from bssjax._recording.prepared import Prepared
 
 
 def gradients(options):

@@ -15,7 +15,13 @@ from jax.tree_util import Partial
 import bssjax
 from benchmarks import easi, peers
 from bssjax import metrics, steps
-from bssjax._examples import Example, binary_example, first_gaussian, qam_example, source_errors
+from bssjax._model.examples import (
+    Example,
+    binary_example,
+    first_gaussian,
+    qam_example,
+    source_errors,
+)
 
 N_SAMPLES = 1000
 N_EASI_SAMPLES = 6000

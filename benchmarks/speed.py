@@ -14,7 +14,7 @@ import numpy as np
 
 import bssjax
 from benchmarks import machine, passes, peers, recordings, scores, suite
-from bssjax._examples import binary_example
+from bssjax._model.examples import binary_example
 from tests import reference
 
 

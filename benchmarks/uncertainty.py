@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import bssjax
 from benchmarks import machine, peers
 from benchmarks.intervals import covered
-from bssjax._examples import binary_example
+from bssjax._model.examples import binary_example
 
 SNRS = np.arange(0, 31, 5)
 KEY = jax.random.key(0)

@@ -3,7 +3,7 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from bssjax import metrics, steps
+from bssjax import _moved, metrics, steps
 from bssjax._algorithms.em import PenalizedEM
 from bssjax._algorithms.jmap import JMAP, HierarchicalJMAP
 from bssjax._algorithms.quasi_newton import QuasiNewton
@@ -12,14 +12,16 @@ from bssjax._inference.results import Posterior
 from bssjax._inference.samples import shard
 from bssjax._loop.driver import History, Status
 from bssjax._loop.fit import Fit, fit
-from bssjax._model import Mixture, Model, Prior
-from bssjax._monte_carlo import MonteCarlo, monte_carlo
-from bssjax._sampling import Draw, sample
+from bssjax._model.containers import Mixture, Model, Prior
+from bssjax._model.sampling import Draw, sample
+from bssjax._recording.screening import SeparationWarning
+from bssjax._search.initialize import initialize
 from bssjax._separate.result import Separation
-from bssjax._separate.screening import SeparationWarning
 from bssjax._separate.separate import separate
-from bssjax._start.initialize import initialize
-from bssjax._uncertainty import cramer_rao_bound, standard_errors
+from bssjax._studies.monte_carlo import MonteCarlo, monte_carlo
+from bssjax._studies.uncertainty import cramer_rao_bound, standard_errors
+
+_moved.register()
 
 __version__ = "0.1.0"
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from optax.assignment import hungarian_algorithm
 
-from bssjax._tracing import compiled, is_traced
+from bssjax._runtime.tracing import compiled, is_traced
 
 __all__ = [
     "amari_distance",

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bssjax._optional import require
-from bssjax._separate.screening import Named
+from bssjax._recording.screening import Named
+from bssjax._runtime.optional import require
 from bssjax._separate.separate import separate
 
 _mne = require("mne", "bssjax.mne")

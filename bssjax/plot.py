@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int, Real, Shaped
 from scipy.special import ndtr
 
-from bssjax._checks import check_choice, check_mixture
 from bssjax._loop.driver import History
-from bssjax._model import Mixture, Model
-from bssjax._monte_carlo import MonteCarlo
-from bssjax._optional import require
+from bssjax._model.checks import check_choice, check_mixture
+from bssjax._model.containers import Mixture, Model
+from bssjax._runtime.optional import require
+from bssjax._studies.monte_carlo import MonteCarlo
 
 require("matplotlib", "bssjax.plot")
 

@@ -6,11 +6,11 @@ from typing import Any, Literal, Self
 import numpy as np
 from jaxtyping import Float
 
-from bssjax._checks import check_choice, check_count
-from bssjax._optional import require
+from bssjax._model.checks import check_choice, check_count
+from bssjax._recording.screening import Named
+from bssjax._runtime.optional import require
 from bssjax._separate.infer import noise_whitener, total_log_likelihood
 from bssjax._separate.result import Separation
-from bssjax._separate.screening import Named
 from bssjax._separate.separate import separate
 
 require("sklearn", "bssjax.sklearn")

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
-from bssjax import _checks, _updates
+from bssjax._algorithms import updates
 from bssjax._algorithms.base import EXPECTATIONS, Algorithm, Problem, Step, hard_estimate
 from bssjax._inference import given
 from bssjax._inference.engines import count_labels
 from bssjax._inference.queries import Data, check_inputs
 from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples
-from bssjax._model import Mixture, Model, Prior
-from bssjax._tracing import compiled, is_traced
+from bssjax._model import checks
+from bssjax._model.containers import Mixture, Model, Prior
+from bssjax._runtime.tracing import compiled, is_traced
 
 __all__ = [
     "Algorithm",
@@ -41,9 +42,9 @@ _conditional = compiled()(given.given_labels)
 _statistics = compiled("expectation")(Problem.statistics)
 _known_statistics = compiled()(given.given_sources)
 _update_sources = compiled()(given.update_sources)
-_update_mixing = compiled()(_updates.update_mixing)
-_update_mixture = compiled("learn")(_updates.update_mixture)
-_update_sensors = compiled("learn")(_updates.update_sensors)
+_update_mixing = compiled()(updates.update_mixing)
+_update_mixture = compiled("learn")(updates.update_mixture)
+_update_sensors = compiled("learn")(updates.update_sensors)
 
 
 def _pose(model: Model, x: Data) -> tuple[Model, Problem]:
@@ -59,7 +60,7 @@ def _check_per_source(name: str, values: Array, model: Model, samples: Samples) 
 def _check_sources(model: Model, x: Data, sources: Array) -> tuple[Model, Samples, Array]:
     model, samples = check_inputs(model, x)
     _check_per_source("sources", sources, model, samples)
-    return model, samples, _checks.check_data(sources, "sources").astype(samples.x.dtype)
+    return model, samples, checks.check_data(sources, "sources").astype(samples.x.dtype)
 
 
 def classify(model: Model, x: Data) -> Int[Array, "T n"]:
@@ -90,7 +91,7 @@ def statistics(model: Model, x: Data, expectation: str = "auto") -> Statistics:
     given the most probable label vector (section V); or "point" to take theta_xz at that label
     for the true sources, in the sums that A and the offset need (section III).
     """
-    _checks.check_choice("expectation", expectation, EXPECTATIONS)
+    checks.check_choice("expectation", expectation, EXPECTATIONS)
     model, problem = _pose(model, x)
     return _statistics(problem, model, expectation)
 
@@ -116,7 +117,7 @@ def update_mixing(statistics: Statistics, prior: Prior | None = None) -> Float[A
 
     With `known_statistics` this identifies A from known sources, whatever A they were taken at.
     """
-    return _update_mixing(statistics, _checks.check_prior(prior, statistics.model))
+    return _update_mixing(statistics, checks.check_prior(prior, statistics.model))
 
 
 def update_sensors(
@@ -125,8 +126,8 @@ def update_sensors(
     learn: Iterable[str] = ("mixing", "offset", "noise"),
 ) -> Model:
     """The model with A updated, then the offset to mean E[x - A s], then R to mean E[e e']."""
-    prior = _checks.check_prior(prior, statistics.model)
-    return _update_sensors(statistics, prior, _checks.check_learn(learn))
+    prior = checks.check_prior(prior, statistics.model)
+    return _update_sensors(statistics, prior, checks.check_learn(learn))
 
 
 def update_mixture(
@@ -138,8 +139,8 @@ def update_mixture(
 
     m = sum E[s] / N,  v = (2 beta + sum E[(s - m)^2]) / (N + 2 (alpha - 1)),  w = N / T.
     """
-    prior = _checks.check_prior(prior, statistics.model)
-    return _update_mixture(statistics, prior, _checks.check_learn(learn))
+    prior = checks.check_prior(prior, statistics.model)
+    return _update_mixture(statistics, prior, checks.check_learn(learn))
 
 
 def update_classes(
@@ -158,11 +159,11 @@ def update_classes(
     `key` breaks ties. With `variance_prior="total"` the 4 is a 2, and the result is
     1 / (v + sigma_j^2). An empty class keeps its mean.
     """
-    _checks.check_choice("variance_prior", variance_prior, ("component", "total"))
+    checks.check_choice("variance_prior", variance_prior, ("component", "total"))
     model, samples, sources = _check_sources(model, x, sources)
-    prior, learn = _checks.check_prior(prior, model), _checks.check_learn(learn)
-    key = _checks.check_key(key)
+    prior, learn = checks.check_prior(prior, model), checks.check_learn(learn)
+    key = checks.check_key(key)
     return _update_classes(key, model, samples, sources, prior, learn, variance_prior)
 
 
-_update_classes = compiled("learn", "variance_prior")(_updates.update_classes)
+_update_classes = compiled("learn", "variance_prior")(updates.update_classes)

@@ -38,6 +38,6 @@ def _no_rank_promotion():
 
 @pytest.fixture(autouse=True, scope="session")
 def _one_program_for_all_sizes():
-    from bssjax._separate import programs
+    from bssjax._runtime import programs
 
     programs.SMALL_RECORDING = float("inf")

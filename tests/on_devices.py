@@ -8,7 +8,7 @@ import numpy as np
 
 import bssjax
 from benchmarks.suite import Row
-from bssjax._examples import binary_example
+from bssjax._model.examples import binary_example
 
 TRIAL = Row("binary", 2, 2, 10, 1003).draw(0)
 START = bssjax.Model(TRIAL.mixing + 0.1, bssjax.Mixture.pam(2, 2, 0.1), 0.1)

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax
 from jaxtyping import Array, Bool, Float, Int, Key
 
-from bssjax._checks import check_choice
 from bssjax._inference.engines import ENGINES, Engine, choose_engine, exact_engine
 from bssjax._inference.ep import Propagation, Sites
 from bssjax._inference.queries import describe
 from bssjax._inference.results import Statistics, likelihood_gradient
 from bssjax._inference.samples import Samples, Stream
-from bssjax._model import Model, Prior
-from bssjax._priors import log_prior
+from bssjax._model.checks import check_choice
+from bssjax._model.containers import Model, Prior
+from bssjax._model.priors import log_prior
 
 Estimate = tuple[Float[Array, "T n"], Int[Array, "T n"]]
 EXPECTATIONS = (*ENGINES, "map", "point")

@@ -13,11 +13,11 @@ from bssjax._algorithms.base import (
     posterior_gradient,
     soft_estimate,
 )
-from bssjax._checks import check_choice, check_learn
+from bssjax._algorithms.updates import update_mixture, update_sensors
 from bssjax._inference.engines import ENGINES
 from bssjax._inference.results import Statistics
-from bssjax._model import Model, take_learnt
-from bssjax._updates import update_mixture, update_sensors
+from bssjax._model.checks import check_choice, check_learn
+from bssjax._model.containers import Model, take_learnt
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from bssjax import _noise
 from bssjax._inference import ep, scalar
-from bssjax._model import Mixture, Model, Prior, source_moments, take_learnt
-from bssjax._priors import GuardedPrior, mixing_precision
-from bssjax._tracing import compiled
+from bssjax._model import noise as _noise
+from bssjax._model.containers import Mixture, Model, Prior, source_moments, take_learnt
+from bssjax._model.priors import GuardedPrior, mixing_precision
+from bssjax._runtime.tracing import compiled
 
 # Added to the information, as a share of what it would be with nothing hidden. It keeps steps
 # short where Gaussians overlap, or where sources or noise are too near Gaussian to be told apart.

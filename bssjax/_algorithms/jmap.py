@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
 from bssjax._algorithms.base import Algorithm, Estimate, Problem, Step, hard_estimate, rows
-from bssjax._checks import check_choice, check_learn
+from bssjax._algorithms.updates import update_classes, update_mixing
 from bssjax._inference import given
-from bssjax._model import Model, source_moments
-from bssjax._sampling import sample
-from bssjax._updates import update_classes, update_mixing
+from bssjax._model.checks import check_choice, check_learn
+from bssjax._model.containers import Model, source_moments
+from bssjax._model.sampling import sample
 
 
 @dataclass(frozen=True)

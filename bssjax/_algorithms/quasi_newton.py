@@ -19,11 +19,11 @@ from bssjax._algorithms.base import (
     soft_estimate,
     soft_statistics,
 )
-from bssjax._checks import check_choice, check_learn
 from bssjax._inference.engines import ENGINES
 from bssjax._inference.ep import site_schedule
-from bssjax._model import PARAMETERS, Model
-from bssjax._tracing import all_finite, choose
+from bssjax._model.checks import check_choice, check_learn
+from bssjax._model.containers import PARAMETERS, Model
+from bssjax._runtime.tracing import all_finite, choose
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=20)
 # In the frame a step of 1 changes each sample's log-likelihood by about a nat.

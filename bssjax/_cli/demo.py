@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import bssjax
-from bssjax._examples import Example, binary_example, first_gaussian, source_errors
+from bssjax._model.examples import Example, binary_example, first_gaussian, source_errors
 from bssjax.steps import Algorithm
 
 # Single draws differ by 10 dB and more, and cost little once the fit is compiled.

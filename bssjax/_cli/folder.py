@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bssjax._atomic import flush_to_disk
+from bssjax._runtime.atomic import flush_to_disk
 from bssjax.io._messages import check_free
 
 

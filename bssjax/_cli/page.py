@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bssjax import plot
-from bssjax._model import Mixture
+from bssjax._model.containers import Mixture
 from bssjax._separate.result import Separation
 from bssjax.io import Recording
 from bssjax.io._messages import count, percent

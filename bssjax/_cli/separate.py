@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Float
 
 from bssjax._cli import flags, folder
-from bssjax._separate.knowledge import MOST_SOURCES
+from bssjax._recording.screening import Named, SeparationWarning
+from bssjax._search.knowledge import MOST_SOURCES
 from bssjax._separate.result import Separation
-from bssjax._separate.screening import Named, SeparationWarning
+from bssjax._separate.saved import load_fit, save_fit
 from bssjax._separate.separate import separate
 from bssjax.io import Recording, read
 from bssjax.io._messages import count, listing, percent
-from bssjax.io._saved import load_fit, save_fit
 from bssjax.io._write import check_size, targets, write
 
 _MODEL, _PAGE, _CLEANED = "model.npz", "summary.png", "cleaned"

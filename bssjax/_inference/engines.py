@@ -5,11 +5,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from bssjax._checks import check_choice
 from bssjax._inference.ep import Propagation
 from bssjax._inference.exact import Exact
-from bssjax._model import Mixture
-from bssjax._tracing import is_traced
+from bssjax._model.checks import check_choice
+from bssjax._model.containers import Mixture
+from bssjax._runtime.tracing import is_traced
 
 Engine: TypeAlias = Exact | Propagation
 

@@ -20,12 +20,12 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from bssjax import _noise
 from bssjax._inference import scalar
 from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples, Stream, map_blocks, over_time, sum_blocks
-from bssjax._model import Mixture, Model, source_moments
-from bssjax._tracing import Tree, repeat
+from bssjax._model import noise as _noise
+from bssjax._model.containers import Mixture, Model, source_moments
+from bssjax._runtime.tracing import Tree, repeat
 
 # b has settled after this many sweeps; a few samples need more for their site means.
 _SCHEDULED_SWEEPS = 10

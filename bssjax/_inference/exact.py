@@ -17,8 +17,8 @@ from bssjax._inference import labels as label_tables
 from bssjax._inference.labels import Span, Table, times
 from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples, Stream, map_blocks, sum_blocks
-from bssjax._model import Model
-from bssjax._tracing import Tree, run_if
+from bssjax._model.containers import Model
+from bssjax._runtime.tracing import Tree, run_if
 
 # The rounding error, in nats a sample, above which the expanded square gives way to differences.
 _LARGEST_ROUNDING = 3e-4

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
-from bssjax import _noise
 from bssjax._inference import labels as label_tables
 from bssjax._inference import scalar
 from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples, map_blocks, over_time, sum_blocks
-from bssjax._model import Mixture, Model, source_moments
-from bssjax._sampling import sample_given_labels
-from bssjax._tracing import run_if
+from bssjax._model import noise as _noise
+from bssjax._model.containers import Mixture, Model, source_moments
+from bssjax._model.sampling import sample_given_labels
+from bssjax._runtime.tracing import run_if
 
 
 def given_labels(

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bssjax import _noise
-from bssjax._model import Model, log_weights, source_moments
+from bssjax._model import noise as _noise
+from bssjax._model.containers import Model, log_weights, source_moments
 
 
 class Span(NamedTuple):

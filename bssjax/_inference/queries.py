@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Key
 
-from bssjax._checks import check_count, check_data, check_key, check_model, check_width
 from bssjax._inference import ep, given
 from bssjax._inference.engines import Engine, choose_engine, count_labels
 from bssjax._inference.exact import Exact
 from bssjax._inference.results import Posterior
 from bssjax._inference.samples import Samples
-from bssjax._model import Model
-from bssjax._tracing import compiled, is_traced
+from bssjax._model.checks import check_count, check_data, check_key, check_model, check_width
+from bssjax._model.containers import Model
+from bssjax._runtime.tracing import compiled, is_traced
 
 Data = Float[Array, "T m"] | Samples
 

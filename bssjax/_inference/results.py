@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from bssjax import _noise
-from bssjax._model import Mixture, Model
+from bssjax._model import noise as _noise
+from bssjax._model.containers import Mixture, Model
 
 
 @jax.tree_util.register_dataclass

@@ -14,8 +14,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from bssjax._checks import check_data
-from bssjax._tracing import Tree
+from bssjax._model.checks import check_data
+from bssjax._runtime.tracing import Tree
 
 _BY_TIME = PartitionSpec("time")
 

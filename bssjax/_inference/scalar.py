@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bssjax import _noise
 from bssjax._inference.results import Statistics
-from bssjax._model import Mixture, Model, log_weights
-from bssjax._tracing import Tree
+from bssjax._model import noise as _noise
+from bssjax._model.containers import Mixture, Model, log_weights
+from bssjax._runtime.tracing import Tree
 
 Scalar = Float[Array, ""]
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Key
 
-from bssjax import _noise
 from bssjax._algorithms.base import Algorithm, Problem
-from bssjax._model import Mixture, Model, source_moments
-from bssjax._tracing import all_finite, choose, run_if
+from bssjax._model import noise as _noise
+from bssjax._model.containers import Mixture, Model, source_moments
+from bssjax._runtime.tracing import all_finite, choose, run_if
 
 Monitor = Callable[[Model], Any]
 

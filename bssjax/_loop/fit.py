@@ -9,13 +9,13 @@ from jaxtyping import Array, Bool, Float, Int, Key
 
 from bssjax._algorithms.base import Algorithm, Problem, Stationary
 from bssjax._algorithms.quasi_newton import QuasiNewton
-from bssjax._checks import check_choice, check_count, check_key, check_prior, fixed_key
 from bssjax._inference.engines import count_labels
 from bssjax._inference.queries import Data, check_inputs
 from bssjax._loop import implicit
 from bssjax._loop.driver import History, Monitor, Status, advance, begin
-from bssjax._model import Model, Prior
-from bssjax._tracing import compiled, is_traced
+from bssjax._model.checks import check_choice, check_count, check_key, check_prior, fixed_key
+from bssjax._model.containers import Model, Prior
+from bssjax._runtime.tracing import compiled, is_traced
 
 
 @jax.tree_util.register_dataclass

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from bssjax._algorithms import frame as frames
 from bssjax._algorithms.base import Problem, Stationary, rows
 from bssjax._inference.ep import site_schedule
-from bssjax._model import Model, Prior, rescale, source_moments, take_learnt
-from bssjax._tracing import precise
+from bssjax._model.containers import Model, Prior, rescale, source_moments, take_learnt
+from bssjax._runtime.tracing import precise
 
 Vector = Float[Array, " P"]
 

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from bssjax import _storage
 from bssjax._loop.driver import History, Progress
-from bssjax._model import Model
-from bssjax._separate.data import Prepared
+from bssjax._model.containers import Model
+from bssjax._recording.prepared import Prepared
+from bssjax._separate import archive
 
 
 def _fingerprint(data: Prepared, arguments: Any) -> str:
@@ -25,7 +25,7 @@ def _fingerprint(data: Prepared, arguments: Any) -> str:
 class Journal:
     """The state of every run so far. On disk it is also a saved model: the latest one."""
 
-    def __init__(self, path: _storage.PathLike | None, data: Prepared, arguments: Any) -> None:
+    def __init__(self, path: archive.PathLike | None, data: Prepared, arguments: Any) -> None:
         self._path, self._units = path, data.units
         fingerprint = "" if path is None else _fingerprint(data, arguments)
         self._arrays: dict[str, Any] = {"fingerprint": fingerprint}
@@ -33,7 +33,7 @@ class Journal:
         if path is None:
             return
         if Path(path).exists():
-            self._arrays = _storage.read_archive(path)
+            self._arrays = archive.read_archive(path)
         elif not Path(path).parent.is_dir():
             raise FileNotFoundError(f"the folder of the checkpoint {path} does not exist")
         if str(self._arrays.get("fingerprint")) != fingerprint:
@@ -62,4 +62,4 @@ class Journal:
 
     def save(self, model: Model) -> None:
         if self._path is not None:
-            _storage.write_archive(self._path, self._arrays | _storage.model_arrays(model))
+            archive.write_archive(self._path, self._arrays | archive.model_arrays(model))

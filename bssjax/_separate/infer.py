@@ -6,16 +6,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bssjax._checks import working_dtype
 from bssjax._inference.engines import Engine, choose_engine, count_labels
 from bssjax._inference.exact import Exact
 from bssjax._inference.queries import describe, log_likelihood
 from bssjax._inference.samples import Samples
-from bssjax._model import Model, source_moments
-from bssjax._separate import screening
-from bssjax._separate.data import round_up
-from bssjax._separate.programs import call
-from bssjax._separate.search import pad
+from bssjax._model.checks import working_dtype
+from bssjax._model.containers import Model, source_moments
+from bssjax._recording import screening
+from bssjax._recording.prepared import round_up
+from bssjax._runtime.programs import call
+from bssjax._search.search import pad
 
 # Beyond this many noise widths a value is an outlier whose square would overflow float32.
 _FURTHEST = 1e12

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from bssjax._loop.driver import History, Status
-from bssjax._model import Model, reorder, rescale, source_moments
-from bssjax._separate.knowledge import Knowledge
+from bssjax._model.containers import Model, reorder, rescale, source_moments
+from bssjax._recording.screening import warn
+from bssjax._recording.units import Units
+from bssjax._search.knowledge import Knowledge
+from bssjax._search.runner import Climb
+from bssjax._search.search import pad, sizes
 from bssjax._separate.result import source_power
-from bssjax._separate.runner import Climb
-from bssjax._separate.screening import warn
-from bssjax._separate.search import pad, sizes
-from bssjax._separate.units import Units
 
 
 def review(best: Climb, count: int, knowledge: Knowledge) -> bool:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from bssjax._atomic import atomic_path
-from bssjax._checks import check_model, check_width
 from bssjax._loop.driver import History
-from bssjax._model import Model, source_moments
-from bssjax._separate import infer, screening
-from bssjax._storage import PathLike
+from bssjax._model.checks import check_model, check_width
+from bssjax._model.containers import Model, source_moments
+from bssjax._recording import screening
+from bssjax._runtime.atomic import atomic_path
+from bssjax._separate import infer
+from bssjax._separate.archive import PathLike
 
 
 @dataclass(frozen=True, repr=False, eq=False)

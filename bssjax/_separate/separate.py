@@ -6,24 +6,24 @@ from typing import Any, Literal
 import jax
 from tqdm import tqdm
 
-from bssjax import _checks
 from bssjax._inference.engines import ENGINES
 from bssjax._inference.samples import time_mesh
 from bssjax._loop.driver import Status
-from bssjax._model import PARAMETERS, Mixture, Prior
-from bssjax._separate import screening
-from bssjax._separate.blas import one_blas_thread
+from bssjax._model import checks
+from bssjax._model.containers import PARAMETERS, Mixture, Prior
+from bssjax._recording import screening
+from bssjax._recording.prepared import Prepared
+from bssjax._recording.screening import warn
+from bssjax._runtime.blas import one_blas_thread
+from bssjax._search.informed import fit_informed
+from bssjax._search.knowledge import Knowledge, check_knowledge, complete_knowledge
+from bssjax._search.n_sources import choose_n_sources
+from bssjax._search.runner import Climb, Runner
+from bssjax._search.search import CLOSELY, ROUGHLY, Search
+from bssjax._separate.archive import PathLike
 from bssjax._separate.checkpoint import Journal
-from bssjax._separate.data import Prepared
-from bssjax._separate.informed import fit_informed
-from bssjax._separate.knowledge import Knowledge, check_knowledge, complete_knowledge
 from bssjax._separate.report import present, review
 from bssjax._separate.result import Separation, attach, check_new_file
-from bssjax._separate.runner import Climb, Runner
-from bssjax._separate.screening import warn
-from bssjax._separate.search import CLOSELY, ROUGHLY, Search
-from bssjax._separate.selection import choose_n_sources
-from bssjax._storage import PathLike
 
 
 def separate(
@@ -56,8 +56,8 @@ def separate(
     """
     x, names = screening.as_recording(x)
     screening.check_size(x.shape)
-    _checks.check_choice("expectation", expectation, ENGINES)
-    max_iter, seed = _checks.check_count("max_iter", max_iter), _checks.check_count("seed", seed, 0)
+    checks.check_choice("expectation", expectation, ENGINES)
+    max_iter, seed = checks.check_count("max_iter", max_iter), checks.check_count("seed", seed, 0)
     check_new_file(out)
     if devices is not None and time_mesh(devices).is_multi_process:
         raise ValueError("separate runs in one process: across several, use fit with shard")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bssjax._optional import require
+from bssjax._runtime.optional import require
 from bssjax.io._messages import count, listing, parsing
 from bssjax.io._recording import Contents, Layout
 

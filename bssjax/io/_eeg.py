@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bssjax._optional import require
+from bssjax._runtime.optional import require
 from bssjax.io._messages import count, listing, parsing
 from bssjax.io._recording import Contents, Layout
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bssjax._optional import require
+from bssjax._runtime.optional import require
 from bssjax.io._arrays import choose_variable
 from bssjax.io._messages import parsing
 from bssjax.io._recording import Contents

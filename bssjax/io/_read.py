@@ -9,12 +9,12 @@ from typing import Any
 
 from bssjax.io._arrays import read_npy, read_npz
 from bssjax.io._audio import join_microphones, read_audio
-from bssjax.io._columns import Column, choose_columns
 from bssjax.io._eeg import read_eeg
 from bssjax.io._matlab import read_matlab
 from bssjax.io._messages import option
 from bssjax.io._recording import Contents, Recording
-from bssjax.io._table import read_table
+from bssjax.io._tables.columns import Column, choose_columns
+from bssjax.io._tables.table import read_table
 
 FORMATS = {
     ".npy": "NPY",

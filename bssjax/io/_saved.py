@@ -1,25 +1,12 @@
-"""Saving and loading a model or a result."""
+"""`save` and `load`."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from bssjax._checks import check_choice, check_model
-from bssjax._inference.engines import ENGINES
-from bssjax._loop.driver import History
-from bssjax._model import Model
+from bssjax._model.containers import Model
+from bssjax._separate.archive import PathLike
 from bssjax._separate.result import Separation
-from bssjax._storage import PathLike, model_arrays, model_from, read_archive, write_archive
+from bssjax._separate.saved import read_saved, write_saved
 from bssjax.io._messages import check_free
-
-Arrays = Mapping[str, np.ndarray]
-
-_FLOAT64 = np.dtype(np.float64)
-# A result's attribute, and the field of the posterior that it holds.
-_PER_SAMPLE = {"sources": "mean", "source_var": "var", "labels": "labels"}
 
 
 def save(
@@ -35,12 +22,7 @@ def save(
         hint = ": save its .model" if hasattr(value, "model") else ""
         raise TypeError(f"save takes a Model or a Separation, not {type(value).__name__}{hint}")
     check_free(path, overwrite)
-    model = value if isinstance(value, Model) else value.model
-    check_model(model, _FLOAT64)
-    arrays: dict[str, Any] = model_arrays(model)
-    if isinstance(value, Separation):
-        arrays |= _result_arrays(value)
-    write_archive(path, arrays)
+    write_saved(path, value)
 
 
 def load(path: PathLike) -> Model | Separation:
@@ -49,107 +31,4 @@ def load(path: PathLike) -> Model | Separation:
     Raises:
         ValueError: The file is damaged, not from bssjax, or in a newer format.
     """
-    arrays = read_archive(Path(path).expanduser())
-    with _checking(path):
-        return _contents(arrays)
-
-
-def save_fit(path: Path, result: Separation, channels: Sequence[str]) -> None:
-    """Save a result's model, with what `load_fit` needs to apply it as it was fitted."""
-    extras = {"channels": channels, "requested_expectation": result._requested}
-    write_archive(path, model_arrays(result.model) | extras)
-
-
-def load_fit(path: Path) -> tuple[Separation, tuple[str, ...] | None]:
-    """Any saved file as a result to apply, and its channels' names if it has them."""
-    arrays = read_archive(path)
-    with _checking(path):
-        saved = _contents(arrays)
-        if isinstance(saved, Model):
-            known = "requested_expectation" in arrays
-            requested = _engine(arrays, "requested_expectation") if known else "auto"
-            saved = Separation(saved, _requested=requested)
-        if "channels" not in arrays:
-            return saved, None
-        return saved, tuple(_take(arrays, "channels", saved.model.mixing.shape[:1], "U").tolist())
-
-
-def _contents(arrays: Arrays) -> Model | Separation:
-    model = model_from(arrays)
-    check_model(model, _FLOAT64)
-    return _result_from(arrays, model) if _has(arrays, "result") else model
-
-
-@contextmanager
-def _checking(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except KeyError as error:
-        raise ValueError(f"{path} is damaged: it lacks {error.args[0]}") from None
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: {error}") from None
-
-
-def _result_arrays(result: Separation) -> dict[str, Any]:
-    arrays: dict[str, Any] = {
-        "result.converged": bool(result.converged),
-        "result.expectation": result.expectation,
-        "result.requested_expectation": result._requested,
-    }
-    if (history := result.history) is not None:
-        arrays |= model_arrays(history, "history")
-        arrays |= {"history.objective": history.objective, "history.step_size": history.step_size}
-    if result.evidence is not None:
-        arrays["evidence.n_sources"] = np.array(list(result.evidence), np.int64)
-        arrays["evidence.nats"] = np.array(list(result.evidence.values()), float)
-    if result._x is not None or result._arrays:
-        arrays |= {f"samples.{name}": getattr(result, name) for name in _PER_SAMPLE}
-    return arrays
-
-
-def _result_from(arrays: Arrays, model: Model) -> Separation:
-    engine = _engine(arrays, "result.expectation")
-    requested = _engine(arrays, "result.requested_expectation")
-    evidence, samples = None, {}
-    if _has(arrays, "evidence"):
-        shape = (arrays["evidence.nats"].size,)
-        tried = _take(arrays, "evidence.n_sources", shape, "i").tolist()
-        evidence = dict(zip(tried, _take(arrays, "evidence.nats", shape).tolist(), strict=True))
-    if _has(arrays, "samples"):
-        size = len(arrays["samples.sources"]), model.mixing.shape[1]
-        samples = {
-            field: _take(arrays, f"samples.{name}", size, "i" if name == "labels" else "f")
-            for name, field in _PER_SAMPLE.items()
-        }
-    history = _history_from(arrays, model) if _has(arrays, "history") else None
-    converged = bool(_take(arrays, "result.converged", (), "b"))
-    return Separation(
-        model, history, converged, engine, evidence, _requested=requested, _arrays=samples
-    )
-
-
-def _history_from(arrays: Arrays, model: Model) -> History:
-    n_iter = arrays["history.objective"].size
-    for name, field in model_arrays(model, "history").items():
-        _take(arrays, name, (n_iter, *field.shape), "fi")
-    curves = (_take(arrays, f"history.{name}", (n_iter,)) for name in ("objective", "step_size"))
-    return History(*curves, **vars(model_from(arrays, "history")))
-
-
-def _engine(arrays: Arrays, name: str) -> str:
-    engine = str(_take(arrays, name, (), "U"))
-    check_choice("expectation", engine, ENGINES)
-    return engine
-
-
-def _has(arrays: Arrays, group: str) -> bool:
-    return any(name.startswith(f"{group}.") for name in arrays)
-
-
-def _take(arrays: Arrays, name: str, shape: tuple[int, ...], kinds: str = "f") -> Any:
-    array = arrays[name]
-    if array.shape != shape:
-        raise ValueError(f"{name} has shape {array.shape}, not {shape}")
-    if array.dtype.kind not in kinds:
-        raise ValueError(f"{name} holds {array.dtype} values")
-    return array
+    return read_saved(Path(path).expanduser())

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Real
 
-from bssjax._optional import require
-from bssjax.io._cells import cell_type
+from bssjax._runtime.optional import require
 from bssjax.io._messages import listing
 from bssjax.io._recording import Recording, rounds
+from bssjax.io._tables.cells import cell_type
 
 Signals = Real[np.ndarray, "T k"]
 

@@ -1,0 +1,210 @@
+"""Checks at the public functions' door: shapes always, values unless they are traced."""
+
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Key
+
+from bssjax._model.containers import PARAMETERS, Mixture, Model, Prior
+from bssjax._runtime.tracing import is_traced
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, not {value!r}") from None
+    if count < least or isinstance(value, bool):
+        raise ValueError(f"{name} must be at least {least}, not {value!r}")
+    return count
+
+
+def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    if value not in (choices := tuple(choices)):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_learn(learn: str | Iterable[str], allowed: Iterable[str] = PARAMETERS) -> tuple[str, ...]:
+    """`learn` as a tuple in a fixed order, so that equal requests share a compiled program."""
+    names = (learn,) if isinstance(learn, str) else tuple(learn)
+    for name in names:
+        check_choice("each name in learn", name, allowed)
+    return tuple(name for name in PARAMETERS if name in names)
+
+
+def fixed_key() -> Any:
+    """`jax.random.PRNGKey(0)`, without the program that making one compiles."""
+    return np.zeros(2, np.uint32)
+
+
+def check_key(key: Any) -> Key[Array, ""]:
+    if not hasattr(key, "dtype") or not (
+        jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or np.shape(key) == (2,)
+    ):
+        raise TypeError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}")
+    return key
+
+
+def real_array(name: str, value: Any) -> Any:
+    """`value` as an array of real numbers, left on the host if it is there."""
+    if not isinstance(value, jax.Array):
+        try:
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array of real numbers") from error
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex, and the model is real")
+    if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
+        raise TypeError(f"{name} must hold numbers, not {value.dtype} values")
+    return value
+
+
+def working_dtype(array: Any) -> np.dtype:
+    """float32 for floats of at most 32 bits, else the widest float that JAX has enabled."""
+    short = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if short else np.float64))
+
+
+def _require(value: Any, holds: Callable[[np.ndarray], Any], message: str) -> None:
+    if not is_traced(value) and not np.all(holds(np.asarray(value))):
+        raise ValueError(message)
+
+
+def _cast(name: str, value: Any, dtype: np.dtype) -> Any:
+    value = real_array(name, value)
+    # Through NumPy, since each eager JAX operation compiles a program.
+    return value.astype(dtype) if is_traced(value) else np.asarray(value, dtype)
+
+
+def _broadcast(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    try:
+        return (jnp if is_traced(value) else np).broadcast_to(value, shape)
+    except ValueError:
+        raise ValueError(f"{name} has shape {value.shape}, which does not fit {shape}") from None
+
+
+def check_width(shape: tuple[int, ...], n_sensors: int) -> None:
+    if shape[1] != n_sensors:
+        hint = ": transpose it, samples go in rows" if shape[0] == n_sensors else ""
+        raise ValueError(f"x has shape {shape} but the model has {n_sensors} sensors{hint}")
+
+
+def check_data(x: Any, name: str = "x") -> Float[Array, "T m"]:
+    x = real_array(name, x)
+    if x.ndim != 2 or 0 in x.shape:
+        raise ValueError(f"{name} must be (samples, channels) and not empty, but is {x.shape}")
+    given = x
+    with np.errstate(over="ignore"):
+        x = x.astype(working_dtype(x), copy=False)
+    if not is_traced(x) and not (finite := np.isfinite(np.asarray(x))).all():
+        row, column = np.argwhere(~finite)[0]
+        value = np.asarray(given)[row, column]
+        found = f"{name}[{row}, {column}] is {value}"
+        if np.isfinite(value):
+            raise ValueError(f"{found}, too large for {x.dtype}: rescale {name}")
+        raise ValueError(
+            f"{name} must be finite, but {found} (bssjax.separate treats NaN as missing)"
+        )
+    return x
+
+
+def check_mixture(mixture: Mixture, dtype: np.dtype) -> Mixture:
+    if not isinstance(mixture, Mixture):
+        raise TypeError(f"mixture must be a bssjax.Mixture, not {type(mixture).__name__}")
+    fields = {name: _cast(name, value, dtype) for name, value in vars(mixture).items()}
+    shapes = [value.shape for value in fields.values()]
+    if len(set(shapes)) > 1 or len(shapes[0]) != 2 or 0 in shapes[0]:
+        raise ValueError(
+            f"weights, means and variances must share one shape (sources, Gaussians), not {shapes}"
+        )
+    for name, value in fields.items():
+        _require(value, np.isfinite, f"{name} must be finite")
+    for name in ("weights", "variances"):
+        _require(fields[name], lambda value: value >= 0, f"{name} must not be negative")
+    _require(
+        fields["weights"],
+        lambda weights: abs(weights.sum(1) - 1) < 1e-3,
+        "each source's weights must sum to 1",
+    )
+    return Mixture(**fields)
+
+
+def _is_covariance(matrix: np.ndarray) -> bool:
+    scale = np.sqrt(np.diag(matrix).astype(float))
+    correlation = matrix / np.outer(scale, scale)
+    symmetric = np.allclose(correlation, correlation.T, atol=1e-4)
+    return bool(symmetric and np.linalg.eigvalsh(correlation)[0] > 0)
+
+
+def check_noise(noise_var: Any, n_sensors: int, dtype: np.dtype) -> Any:
+    noise_var = _cast("noise_var", noise_var, dtype)
+    if noise_var.shape not in ((), (n_sensors,), (n_sensors, n_sensors)):
+        raise ValueError(
+            f"noise_var must be a scalar, ({n_sensors},) or ({n_sensors}, {n_sensors}), "
+            f"not {noise_var.shape}"
+        )
+    _require(noise_var, np.isfinite, "noise_var must be finite")
+    full = noise_var.ndim == 2
+    _require(
+        noise_var, lambda var: (np.diag(var) if full else var) > 0, "noise_var must be positive"
+    )
+    if full:
+        _require(noise_var, _is_covariance, "noise_var must be symmetric and positive definite")
+    return noise_var
+
+
+def check_model(model: Model, dtype: np.dtype | None = None) -> Model:
+    """The model with arrays of one dtype (by default its mixing matrix's) and an (m,) offset."""
+    if not isinstance(model, Model):
+        raise TypeError(f"expected a bssjax.Model, not {type(model).__name__}")
+    if dtype is None:
+        dtype = working_dtype(real_array("mixing", model.mixing))
+    mixing = _cast("mixing", model.mixing, dtype)
+    mixture = check_mixture(model.mixture, dtype)
+    if mixing.ndim != 2 or mixing.shape[1] != len(mixture.weights):
+        raise ValueError(
+            f"mixing must be (sensors, {len(mixture.weights)}), a column for each source of the "
+            f"mixture, not {mixing.shape}"
+        )
+    offset = _broadcast("offset", _cast("offset", model.offset, dtype), (len(mixing),))
+    _require(mixing, np.isfinite, "mixing must be finite")
+    _require(offset, np.isfinite, "offset must be finite")
+    return Model(mixing, mixture, check_noise(model.noise_var, len(mixing), dtype), offset)
+
+
+def check_model_and_data(model: Model, x: Any) -> tuple[Model, Float[Array, "T m"]]:
+    x = check_data(x)
+    model = check_model(model, x.dtype)
+    check_width(x.shape, len(model.mixing))
+    return model, x
+
+
+def check_prior(prior: Prior | None, model: Model) -> Prior:
+    """The prior with each pair that is present broadcast to the checked model's shapes."""
+    if prior is None:
+        return Prior()
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a bssjax.Prior or None, not {type(prior).__name__}")
+    if prior.mixing_var is None and prior.mixing_mean is not None:
+        raise ValueError("mixing_mean needs a mixing_var, to say how sure it is")
+    if (prior.variance_shape is None) != (prior.variance_rate is None):
+        raise ValueError("variance_shape and variance_rate go together: give both or neither")
+    if prior.mixing_var is not None and prior.mixing_mean is None:
+        prior = prior.replace(mixing_mean=0.0)
+    mixing, weights = model.mixing, model.mixture.weights
+    rules: dict[str, tuple[Any, Callable[[np.ndarray], Any], str]] = {
+        "mixing_mean": (mixing, np.isfinite, "finite"),
+        "mixing_var": (mixing, lambda var: var > 0, "positive"),
+        "variance_shape": (weights, lambda a: (a > 1) & (a < np.inf), "finite and above 1"),
+        "variance_rate": (weights, lambda b: (b > 0) & (b < np.inf), "finite and positive"),
+    }
+    fields = {}
+    for name, (like, holds, demand) in rules.items():
+        if (value := getattr(prior, name)) is not None:
+            fields[name] = _broadcast(name, _cast(name, value, like.dtype), like.shape)
+            _require(fields[name], holds, f"{name} must be {demand}")
+    return prior.replace(**fields)

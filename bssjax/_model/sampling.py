@@ -1,0 +1,51 @@
+"""Draws from a model."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Key
+
+from bssjax._model import noise as _noise
+from bssjax._model.checks import check_count, check_key, check_model
+from bssjax._model.containers import Model
+from bssjax._runtime.tracing import compiled
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Draw:
+    """A simulated recording `x` (T, m), with the `sources` and `labels` (T, n) behind it."""
+
+    x: Float[Array, "T m"]
+    sources: Float[Array, "T n"]
+    labels: Int[Array, "T n"]
+
+
+def sample(key: Key[Array, ""], model: Model, n_samples: int) -> Draw:
+    """Draw labels z, sources s ~ N(m_z, v_z) and x = A s + offset + noise, `n_samples` times."""
+    return _sample(check_key(key), check_model(model), check_count("n_samples", n_samples))
+
+
+def sample_given_labels(key: Key[Array, ""], model: Model, labels: Int[Array, "T n"]) -> Draw:
+    source_key, noise_key = jax.random.split(key)
+    mixture, dtype = model.mixture, model.mixing.dtype
+    n_sensors, n_sources = model.mixing.shape
+    # The guard keeps the square root's infinite slope at an exact symbol out of gradients.
+    exact = mixture.variances == 0
+    spread = jnp.where(exact, 0, jnp.sqrt(jnp.where(exact, 1, mixture.variances)))
+    rows = jnp.arange(n_sources)[None]
+    normal = jax.random.normal(source_key, labels.shape, dtype)
+    sources = mixture.means[rows, labels] + spread[rows, labels] * normal
+    white = jax.random.normal(noise_key, (len(labels), n_sensors), dtype)
+    noise = white @ _noise.root(model.noise_var, n_sensors).T
+    return Draw(sources @ model.mixing.T + model.offset[None] + noise, sources, labels)
+
+
+@compiled("n_samples")
+def _sample(key: Key[Array, ""], model: Model, n_samples: int) -> Draw:
+    label_key, value_key = jax.random.split(key)
+    edges = jnp.cumsum(model.mixture.weights, 1)
+    uniform = jax.random.uniform(label_key, (n_samples, len(edges)), edges.dtype)
+    passed = (uniform * edges[None, :, -1])[..., None] >= edges[None, :, :-1]
+    return sample_given_labels(value_key, model, passed.sum(-1, dtype=jnp.int32))

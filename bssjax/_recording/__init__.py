@@ -1,0 +1,1 @@
+"""A user's array made ready for fitting."""

@@ -1,1 +1,0 @@
-"""A first model, from the data alone."""

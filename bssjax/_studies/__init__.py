@@ -1,0 +1,1 @@
+"""Monte Carlo studies, bounds and error bars."""
