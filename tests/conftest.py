@@ -34,10 +34,3 @@ def _no_rank_promotion():
 
     with jax.numpy_rank_promotion("raise"):
         yield
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _one_program_for_all_sizes():
-    from bssjax._runtime import programs
-
-    programs.SMALL_RECORDING = float("inf")

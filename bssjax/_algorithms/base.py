@@ -7,10 +7,11 @@ import jax
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from bssjax._inference.engines import ENGINES, Engine, choose_engine, exact_engine
-from bssjax._inference.ep import Propagation, Sites
+from bssjax._inference.ep import Tables
 from bssjax._inference.queries import describe
 from bssjax._inference.results import Statistics, likelihood_gradient
-from bssjax._inference.samples import Samples, Stream
+from bssjax._inference.samples import Samples
+from bssjax._inference.sites import Sites, last, site_schedule
 from bssjax._model.checks import check_choice
 from bssjax._model.containers import Model, Prior
 from bssjax._model.priors import log_prior
@@ -19,16 +20,22 @@ Estimate = tuple[Float[Array, "T n"], Int[Array, "T n"]]
 EXPECTATIONS = (*ENGINES, "map", "point")
 
 
+class Summed(NamedTuple):
+    """A pass that the host has already made, at the model that the next step will ask about."""
+
+    tables: Any
+    sums: Any
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
     """The data and the prior of a fit, as an algorithm sees them. `fit` makes it."""
 
-    _samples: Samples | Stream
+    _samples: Samples | Summed
     prior: Prior
     # K, counted before tracing hid which weights are padding.
     _n_labels: int = field(metadata={"static": True})
-    _differentiable: bool = field(default=True, metadata={"static": True})
 
     @property
     def x(self) -> Float[Array, "T m"]:
@@ -40,9 +47,9 @@ class Problem:
         check_choice("expectation", expectation, EXPECTATIONS)
         if expectation in ("map", "point"):
             return exact_engine(self._n_labels).statistics(
-                model, self._samples, hard=True, point=expectation == "point"
+                model, rows(self), hard=True, point=expectation == "point"
             )
-        return soft_statistics(model, self, expectation)
+        return engine(self, model, expectation).statistics(model, rows(self))
 
     def log_posterior(self, statistics: Statistics) -> Float[Array, ""]:
         """The log-likelihood plus the log prior, at the model of the statistics."""
@@ -50,14 +57,13 @@ class Problem:
 
 
 def rows(problem: Problem) -> Samples:
-    if isinstance(problem._samples, Stream):
+    if isinstance(problem._samples, Summed):
         raise TypeError("this algorithm needs the whole recording in memory")
     return problem._samples
 
 
 def engine(problem: Problem, model: Model, expectation: str) -> Engine:
-    chosen = choose_engine(expectation, problem._n_labels, model.mixing.shape)
-    return Propagation(not problem._differentiable) if chosen.name == "ep" else chosen
+    return choose_engine(expectation, problem._n_labels, model.mixing.shape)
 
 
 def posterior_gradient(statistics: Statistics, prior: Prior) -> Model:
@@ -66,13 +72,18 @@ def posterior_gradient(statistics: Statistics, prior: Prior) -> Model:
     return jax.tree.map(jax.numpy.add, likelihood_gradient(statistics), of_prior)
 
 
-def soft_statistics(
-    model: Model, problem: Problem, expectation: str, schedule: Sites | None = None
-) -> Statistics:
-    chosen = engine(problem, model, expectation)
-    if isinstance(chosen, Propagation):
-        return chosen.statistics(model, problem._samples, schedule)
-    return chosen.statistics(model, problem._samples)
+def statistics_and_sites(
+    model: Model, problem: Problem, expectation: str
+) -> tuple[Statistics, Sites]:
+    """One pass, and the model's sites, which expectation propagation has found on its way."""
+    chosen: Any = engine(problem, model, expectation)
+    if isinstance(problem._samples, Summed):
+        tables, sums = problem._samples
+    else:
+        tables = chosen.tabulate(model)
+        sums = chosen.sum(tables, problem._samples)
+    sites = tables.sites if isinstance(tables, Tables) else last(site_schedule(model))
+    return chosen.assemble(model, tables, sums), sites
 
 
 def soft_estimate(model: Model, problem: Problem, expectation: str) -> Estimate:

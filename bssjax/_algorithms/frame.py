@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from bssjax._inference import ep, scalar
+from bssjax._inference import scalar
+from bssjax._inference.sites import Sites
 from bssjax._model import noise as _noise
 from bssjax._model.containers import Mixture, Model, Prior, source_moments, take_learnt
 from bssjax._model.priors import GuardedPrior, mixing_precision
@@ -67,9 +68,8 @@ def _inverse_root(matrix: Float[Array, "... a a"]) -> Float[Array, "... a a"]:
 
 @compiled("learn")  # so that finding its shapes and finding its values take one trace
 def find_frame(
-    model: Model, schedule: ep.Sites, prior: Prior, count: Array, learn: tuple[str, ...]
+    model: Model, sites: Sites, prior: Prior, count: Array, learn: tuple[str, ...]
 ) -> Frame:
-    sites = ep.last(schedule)
     mean, var = source_moments(model.mixture)
     identity = jnp.eye(len(model.mixing), dtype=mean.dtype)
     sensor_root = solve_triangular(sites.whitener, identity, lower=True)
@@ -106,8 +106,7 @@ def _mixture_scale(
     """From the information in r = s + N(0, tau), by quadrature; and the information on tau."""
     law = scalar.channel(mixture, tau)
     nodes, mass = scalar.quadrature(law, 24)
-    seen = scalar.over_sources_and_time(scalar.tilt)(law, nodes)
-    chances, pulls = jnp.stack(seen.probabilities, 1), jnp.stack(seen.pulls, 1)
+    chances, pulls = scalar.tilt_on_grid(law, nodes)
     weights, variances, precisions = mixture.weights, mixture.variances, law.precisions
     widening = chances * (pulls**2 - precisions[..., None]) / 2
     scores = [chances - weights[..., None], chances * pulls, widening * variances[..., None]]
@@ -127,7 +126,7 @@ def _mixture_scale(
 
 def _noise_frame(
     model: Model,
-    sites: ep.Sites,
+    sites: Sites,
     absorb: Callable[[Array], Array],
     tau_information: Float[Array, " n"],
     prior: Prior,

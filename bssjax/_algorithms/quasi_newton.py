@@ -17,10 +17,10 @@ from bssjax._algorithms.base import (
     Step,
     posterior_gradient,
     soft_estimate,
-    soft_statistics,
+    statistics_and_sites,
 )
 from bssjax._inference.engines import ENGINES
-from bssjax._inference.ep import site_schedule
+from bssjax._inference.sites import last, site_schedule
 from bssjax._model.checks import check_choice, check_learn
 from bssjax._model.containers import PARAMETERS, Model
 from bssjax._runtime.tracing import all_finite, choose
@@ -70,7 +70,9 @@ class QuasiNewton(Stationary):
         nowhere, _ = ravel_pytree(frames.origin(model))
         one = jnp.ones((), nowhere.dtype)
         shapes = jax.eval_shape(
-            lambda: frames.find_frame(model, site_schedule(model), problem.prior, one, self.learn)
+            lambda: frames.find_frame(
+                model, last(site_schedule(model)), problem.prior, one, self.learn
+            )
         )
         frame = jax.tree.map(jnp.zeros_like, shapes)
         memory = _LBFGS.init(nowhere)
@@ -93,10 +95,9 @@ class QuasiNewton(Stationary):
     def step(self, key: Key[Array, ""], model: Model, state: Search, problem: Problem) -> Step:
         # 1. One pass at the proposal.
         trial = state.proposal
-        schedule = site_schedule(trial)
-        statistics = soft_statistics(trial, problem, self.expectation, schedule)
+        statistics, sites = statistics_and_sites(trial, problem, self.expectation)
         objective, count = problem.log_posterior(statistics), statistics.count
-        frame = frames.find_frame(trial, schedule, problem.prior, count, self.learn)
+        frame = frames.find_frame(trial, sites, problem.prior, count, self.learn)
         ascent = posterior_gradient(statistics, problem.prior)
         raw_gradient, unravel = ravel_pytree(ascent)
         gradient = ravel_pytree(frames.pull_back(trial, frame, ascent, self.learn))[0] / count

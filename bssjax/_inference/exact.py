@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Key
 from bssjax._inference import labels as label_tables
 from bssjax._inference.labels import Span, Table, times
 from bssjax._inference.results import Statistics
-from bssjax._inference.samples import Samples, Stream, map_blocks, sum_blocks
+from bssjax._inference.samples import Samples, map_blocks, sum_blocks
 from bssjax._model.containers import Model
 from bssjax._runtime.tracing import Tree, run_if
 
@@ -114,18 +114,25 @@ class Exact:
     n_labels: int
     name = "exact"
 
-    def _prepare(self, model: Model) -> tuple[Span, Table]:
+    def tabulate(self, model: Model) -> tuple[Span, Table]:
         span = label_tables.find_span(model)
         labels = label_tables.enumerate_labels(model.mixture.weights, self.n_labels)
         return span, label_tables.tabulate(model, span, *labels)
 
     def statistics(
-        self, model: Model, samples: Samples | Stream, hard: bool = False, point: bool = False
+        self, model: Model, samples: Samples, hard: bool = False, point: bool = False
     ) -> Statistics:
         """If `hard`, given the best label; if `point`, with theta_xz taken as the true sources."""
-        span, table = self._prepare(model)
-        sums = _by_either_form(table, lambda form: _sum(span, table, samples, hard, form))
-        return _assemble(model, span, table, sums, point)
+        tables = self.tabulate(model)
+        return self.assemble(model, tables, self.sum(tables, samples, hard), point)
+
+    def sum(self, tables: tuple[Span, Table], samples: Samples, hard: bool = False) -> _Sums:
+        return _by_either_form(tables[1], lambda form: _sum(*tables, samples, hard, form))
+
+    def assemble(
+        self, model: Model, tables: tuple[Span, Table], sums: _Sums, point: bool = False
+    ) -> Statistics:
+        return _assemble(model, *tables, sums, point)
 
     def describe(
         self, model: Model, samples: Samples, wanted: tuple[str, ...], hard: bool = False
@@ -162,7 +169,7 @@ class Exact:
     def _map(
         self, model: Model, samples: Samples, function: Callable[..., Tree], depth: int, *rest: Any
     ) -> Tree:
-        span, table = self._prepare(model)
+        span, table = self.tabulate(model)
         coefficients = _coefficients(table)
 
         def work(expanded: bool) -> Tree:
@@ -201,7 +208,7 @@ def _summarize(
     }
 
 
-def _sum(span: Span, table: Table, samples: Samples | Stream, hard: bool, expanded: bool) -> _Sums:
+def _sum(span: Span, table: Table, samples: Samples, hard: bool, expanded: bool) -> _Sums:
     n_labels, rank = table.centre.shape
     coefficients, gain = _coefficients(table), _gain(table)
 

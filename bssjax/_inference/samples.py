@@ -1,8 +1,6 @@
-"""The sum over samples: the one place that knows of blocks, padding, devices and files."""
+"""The sum over samples: the one place that knows of blocks, padding and shards."""
 
-import itertools
 import math
-import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -20,7 +18,6 @@ from bssjax._runtime.tracing import Tree
 _BY_TIME = PartitionSpec("time")
 
 BlockSum = Callable[[Float[Array, "m B"], Float[Array, " B"]], Tree]
-ReadChunk = Callable[[int], tuple[Float[np.ndarray, "C m"], Float[np.ndarray, " C"]]]
 
 
 @jax.tree_util.register_dataclass
@@ -30,35 +27,10 @@ class Samples:
 
     x: Float[Array, "T m"]
     weights: Float[Array, " T"] | None = None
-    # Sums take only the first `limit` rows: a subsample that grows without a new compilation.
-    limit: Int[Array, ""] | None = None
+    # Only the rows from `rows[0]` up to `rows[1]` count. They change without a new compilation.
+    rows: Int[Array, " 2"] | None = None
     mesh: Mesh | None = field(default=None, metadata={"static": True})
     block_size: int | None = field(default=None, metadata={"static": True})
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Stream:
-    """A recording that stays on the host, read a chunk at a time."""
-
-    handle: Int[Array, ""]
-    n_chunks: Int[Array, ""]
-    chunk: jax.ShapeDtypeStruct = field(metadata={"static": True})
-    mesh: Mesh | None = field(default=None, metadata={"static": True})
-
-
-# A compiled program names its reader by number, so that it neither keeps a file open nor is
-# compiled again for the next one.
-_readers: weakref.WeakValueDictionary[int, ReadChunk] = weakref.WeakValueDictionary()
-_handles = itertools.count()
-
-
-def stream(read: ReadChunk, n_chunks: int, mesh: Mesh | None = None) -> Stream:
-    """Chunks `read(0)`, `read(1)`, ... of equal shape; valid while the caller holds `read`."""
-    _readers[handle := next(_handles)] = read
-    first, _ = read(0)
-    chunk = jax.ShapeDtypeStruct(first.shape, first.dtype)
-    return Stream(np.int32(handle), np.int32(n_chunks), chunk, mesh)  # type: ignore[arg-type]
 
 
 def time_mesh(devices: Sequence[Any] | None) -> Mesh:
@@ -108,17 +80,13 @@ def _fitted_size(samples: Samples, width: int) -> int:
     n_rows, size = len(samples.x), block_size(width)
     if samples.block_size is not None:
         size = samples.block_size
-    elif samples.limit is None:
+    else:
         size = 16 * math.ceil(n_rows / math.ceil(n_rows / size) / 16)  # in whole vectors
-    elif jax.default_backend() == "cpu":  # the sum may stop after a small part of the rows
-        size = min(size, max(1024, n_rows // 128))
     return min(size, n_rows)
 
 
-def sum_blocks(function: BlockSum[Tree], samples: Samples | Stream, width: int) -> Tree:
+def sum_blocks(function: BlockSum[Tree], samples: Samples, width: int) -> Tree:
     """The sum of `function(x, weights)` over blocks x (m, B), laid out with time last."""
-    if isinstance(samples, Stream):
-        return _sum_stream(function, samples, width)
     if samples.mesh is not None:
 
         def on_device(local: Samples) -> Tree:
@@ -134,20 +102,20 @@ def sum_blocks(function: BlockSum[Tree], samples: Samples | Stream, width: int) 
 
     n_rows = len(samples.x)
     size = _fitted_size(samples, width)
-    limit = n_rows if samples.limit is None else samples.limit
+    first, stop = (0, n_rows) if samples.rows is None else samples.rows
 
     # Rematerialised, so that a gradient holds one block's intermediates and not T times K.
     @jax.checkpoint
     def one_block(index: Int[Array, ""]) -> Tree:
         # The last block steps back instead of padding x, and gives its repeats no weight.
-        start = jnp.minimum(index * size, n_rows - size)
+        start = jnp.minimum(first + index * size, n_rows - size)
         rows = start + jnp.arange(size)
-        weights = ((rows >= index * size) & (rows < limit)).astype(samples.x.dtype)
+        weights = ((rows >= first + index * size) & (rows < stop)).astype(samples.x.dtype)
         if samples.weights is not None:
             weights *= jax.lax.dynamic_slice_in_dim(samples.weights, start, size)
         return function(jax.lax.dynamic_slice_in_dim(samples.x, start, size).T, weights)
 
-    return _accumulate(one_block, -(-limit // size))
+    return _accumulate(one_block, -((first - stop) // size))
 
 
 def _accumulate(term: Callable[[Any], Tree], n_terms: Any) -> Tree:
@@ -163,32 +131,6 @@ def _accumulate(term: Callable[[Any], Tree], n_terms: Any) -> Tree:
         return new, jax.tree.map(lambda a, after, before: a - (after - before), addend, new, total)
 
     return jax.lax.fori_loop(0, n_terms, add, (zero, zero))[0]
-
-
-def _sum_stream(function: BlockSum[Tree], source: Stream, width: int) -> Tree:
-    # Chunks cross as 32-bit words: JAX would round float64 on the callback's thread, which does
-    # not see a `with jax.enable_x64()` around the call.
-    dtype = source.chunk.dtype
-    words = (2,) if dtype.itemsize == 8 else ()
-    shapes = [
-        jax.ShapeDtypeStruct(shape + words, np.uint32)
-        for shape in (source.chunk.shape, source.chunk.shape[:1])
-    ]
-
-    def one_chunk(index: Int[Array, ""]) -> Tree:
-        chunk = jax.pure_callback(_read_chunk, shapes, source.handle, index)
-        x, weights = (jax.lax.bitcast_convert_type(part, dtype) for part in chunk)
-        if source.mesh is not None:  # XLA warns if asked to split what one device alone holds
-            everywhere = NamedSharding(source.mesh, PartitionSpec())
-            x, weights = jax.lax.with_sharding_constraint((x, weights), everywhere)
-        return sum_blocks(function, Samples(x, weights, mesh=source.mesh), width)
-
-    return _accumulate(one_chunk, source.n_chunks)
-
-
-def _read_chunk(handle: Any, index: Any) -> list[np.ndarray]:
-    chunk = _readers[int(handle)](int(index))
-    return [(part[..., None] if part.itemsize == 8 else part).view(np.uint32) for part in chunk]
 
 
 def over_time(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -231,4 +173,5 @@ def map_blocks(function: Callable[..., Tree], samples: Samples, width: int, *res
         lambda block: jnp.zeros((n_rows, *block.shape[1:]), block.dtype),
         jax.eval_shape(one_block, 0),
     )
-    return jax.lax.fori_loop(0, -(-n_rows // size), fill, empty)
+    first, stop = (0, n_rows) if samples.rows is None else samples.rows
+    return jax.lax.fori_loop(first // size, -(-stop // size), fill, empty)

@@ -91,6 +91,15 @@ def quadrature(law: Channel, n_nodes: int) -> tuple[Float[Array, "n G"], Float[A
     return nodes.reshape(len(nodes), -1), weights.reshape(len(nodes), -1)
 
 
+def tilt_on_grid(
+    law: Channel, r: Float[Array, "n G"]
+) -> tuple[Float[Array, "n q G"], Float[Array, "n q G"]]:
+    """The probabilities and pulls of `tilt` as arrays, which is slower and compiles faster."""
+    deviation = r[:, None] - law.means[..., None]
+    pulls = deviation * law.precisions[..., None]
+    return jax.nn.softmax(law.log_height[..., None] - pulls * deviation / 2, 1), pulls
+
+
 def sum_moments(
     seen: Tilt,
     sources: Float[Array, "n B"],

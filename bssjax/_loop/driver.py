@@ -109,11 +109,11 @@ def advance(
     problem: Problem,
     monitor: Monitor | None,
     tol: float,
-    until: Int[Array, ""] | int,
+    until: int | None,
     algorithm: Algorithm,
     length: int,
 ) -> tuple[Progress, History]:
-    """Up to `length` more iterations, and no more than `until` in all."""
+    """Up to `length` more iterations, and `until` in all. With None, the caller looks at the status."""
 
     def iterate(old: Progress) -> tuple[Progress, Float[Array, ""]]:
         step = algorithm.step(
@@ -137,8 +137,11 @@ def advance(
     # Rematerialised, so that an unrolled gradient stores only what is carried.
     @jax.checkpoint
     def body(old: Progress, _: None) -> tuple[Progress, History]:
-        running = (old.status == Status.MAX_ITER) & (old.n_iter < until)
-        new, size = run_if(running, lambda: iterate(old), (old, jnp.zeros_like(old.objective)))
+        if until is None:
+            new, size = iterate(old)
+        else:
+            running = (old.status == Status.MAX_ITER) & (old.n_iter < until)
+            new, size = run_if(running, lambda: iterate(old), (old, jnp.zeros_like(old.objective)))
         return new, History(new.objective, size, **vars(new.model), monitor=new.monitored)
 
     return jax.lax.scan(body, progress, length=length)

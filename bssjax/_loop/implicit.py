@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from bssjax._algorithms import frame as frames
 from bssjax._algorithms.base import Problem, Stationary, rows
-from bssjax._inference.ep import site_schedule
+from bssjax._inference.sites import last, site_schedule
 from bssjax._model.containers import Model, Prior, rescale, source_moments, take_learnt
 from bssjax._runtime.tracing import precise
 
@@ -52,7 +52,7 @@ def equations(
     """
     learn = algorithm.learn
     count = count_samples(problem)
-    frame = frames.find_frame(solution, site_schedule(solution), problem.prior, count, learn)
+    frame = frames.find_frame(solution, last(site_schedule(solution)), problem.prior, count, learn)
     nowhere, unravel = ravel_pytree(frames.origin(solution))
     free_mean, free_scale = free_directions(learn, problem.prior)
     mean, var = source_moments(solution.mixture)

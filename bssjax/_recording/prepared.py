@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from bssjax._inference.samples import Samples, Stream, shard, stream, time_mesh
 from bssjax._model.checks import working_dtype
 from bssjax._recording import screening
 from bssjax._recording.screening import Raw, warn
@@ -33,9 +31,8 @@ class Prepared:
         names: Sequence[Any],
         seed: int,
         keep_channels: bool,
-        devices: Sequence[Any] | None,
     ) -> None:
-        self.x, self.devices, self.dtype = x, devices, working_dtype(x)
+        self.x, self.dtype = x, working_dtype(x)
         least, most = screening.channel_ranges(x)
         live = screening.live_channels(least, most, names)
         resident = _RESIDENT_NUMBERS // x.shape[1] if isinstance(x, np.memmap) else len(x)
@@ -43,54 +40,33 @@ class Prepared:
         held = screening.subsample(x, resident, np.random.default_rng(seed))
         self.units = _measure(held, live, most, names, keep_channels)
 
-        rows = np.zeros((round_up(len(held), 2**13), len(self.units.reduce)), self.dtype)
+        rows = np.zeros((len(held), len(self.units.reduce)), self.dtype)
         self.count = 0
         for part in screening.chunks(held):
             z, usable = self.units.standardize(held[part], self.dtype)
             z = z if usable.all() else z[usable]
             rows[self.count : self.count + len(z)] = z
             self.count += len(z)
-        self.rows, self._on_device = rows, jax.device_put(rows)
+        self.rows = rows[: self.count]
         self.pilot_count = min(self.count, PILOT_SAMPLES)
         self.total = round(self.count * len(x) / len(held))
         low, high = self.units.limits
         if (wild := (least[live] < low) | (most[live] > high)).any():
             where = ", ".join(np.array(names, str)[live][wild])
             warn(f"samples with huge outliers (in channel {where}) were left out of the fit")
-        # An attribute, since a stream lasts only while its reader is held.
-        self._read = self._read_chunk
-
-    def head(self, count: int) -> Samples:
-        """The first `count` samples. Every count runs the same compiled program."""
-        return Samples(self._on_device, limit=np.int32(count))  # type: ignore[arg-type]
 
     def pilot(
-        self, most: int = PILOT_SAMPLES
+        self, size: int = PILOT_SAMPLES
     ) -> tuple[Float[np.ndarray, "S r"], Float[np.ndarray, " S"]]:
-        """The first rows and their weights, for work that is not a sum over blocks."""
-        rows = self.rows[:most]
-        return rows, (np.arange(len(rows)) < self.count).astype(self.dtype)
+        """The first rows, padded to `size` with rows of weight 0, and their weights."""
+        rows = np.zeros((size, self.rows.shape[1]), self.dtype)
+        rows[: self.count] = self.rows[:size]
+        return rows, (np.arange(size) < self.count).astype(self.dtype)
 
-    def everything(self) -> Samples | Stream:
-        if self.streams:
-            n_chunks = -(-len(self.x) // self._chunk_rows)
-            mesh = None if self.devices is None else time_mesh(self.devices)
-            return stream(self._read, n_chunks, mesh)
-        if self.devices is not None:
-            return shard(self.rows[: self.count], self.devices)  # type: ignore[arg-type]
-        return self.head(self.count)
-
-    @property
-    def _chunk_rows(self) -> int:
-        n_devices = 1 if self.devices is None else len(self.devices)
-        return screening.chunk_rows(self.x.shape[1]) // n_devices * n_devices
-
-    def _read_chunk(self, index: int) -> tuple[np.ndarray, np.ndarray]:
-        size = self._chunk_rows
-        z, usable = self.units.standardize(self.x[index * size : (index + 1) * size], self.dtype)
-        if (short := size - len(z)) > 0:
-            z, usable = np.pad(z, ((0, short), (0, 0))), np.pad(usable, (0, short))
-        return z, usable.astype(self.dtype)
+    def read(self, start: int, stop: int) -> Float[np.ndarray, "S r"]:
+        """The usable samples among these rows of the recording."""
+        z, usable = self.units.standardize(self.x[start:stop], self.dtype)
+        return z if usable.all() else z[usable]
 
 
 def _measure(

@@ -1,44 +1,183 @@
-"""The compiled programs that `separate` calls from the host."""
+"""The compiled programs that `separate` calls from the host: each is built once, and kept.
 
+JAX's own disk cache is a global setting, and still traces and lowers in every process. So whole
+executables are kept, under a key that holds all that could change them.
+"""
+
+import contextlib
 import functools
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import threading
+import zlib
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.sharding import SingleDeviceSharding
 
-from bssjax._runtime.tracing import precise
+from bssjax._runtime import cache
 
-# Below this many numbers, optimising a program for a CPU takes far longer than all its runs.
-SMALL_RECORDING = 2**13
+# Each holds some megabytes and dozens of memory maps, of which a process has a fixed number.
+_MOST_LOADED = 256
+_loaded: OrderedDict[Any, "Program"] = OrderedDict()
+_lock = threading.RLock()
+
+
+class Program:
+    """An executable that may still be compiling. `shapes` are those of its results."""
+
+    def __init__(self, executable: Future, shapes: Any) -> None:
+        self._executable = executable
+        self.shapes = shapes
+
+    def __call__(self, *arrays: Any) -> Any:
+        return self._executable.result()(*arrays)
+
+    @property
+    def failed(self) -> bool:
+        return self._executable.done() and self._executable.exception() is not None
+
+
+def default_device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def load(device: Any, function: Callable[..., Any], *arrays: Any, **static: Any) -> Program:
+    """`function(*arrays, **static)` for arrays of these shapes. It compiles on another thread."""
+    leaves, tree = jax.tree.flatten(arrays)
+    shapes = tuple((leaf.shape, np.dtype(leaf.dtype).name) for leaf in leaves)
+    key = function, tuple(static.items()), tree, shapes, device, repr(jax.config.values)
+    with _lock:
+        if key not in _loaded or _loaded[key].failed:
+            name = function.__module__, function.__qualname__, device.id, _setting(device)
+            digest = hashlib.sha256(repr((name, key[1:])).encode()).hexdigest()
+            sharding = SingleDeviceSharding(device)
+            like = tree.unflatten(jax.ShapeDtypeStruct(*one, sharding=sharding) for one in shapes)
+            _loaded[key] = _restore(digest, device) or _build(
+                digest, device, function, like, static
+            )
+            if len(_loaded) > _MOST_LOADED:
+                _loaded.popitem(last=False)
+        _loaded.move_to_end(key)
+        return _loaded[key]
+
+
+def call(device: Any, function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
+    """Run a program once, and bring its results to the host."""
+    return jax.device_get(load(device, function, *arrays, **static)(*arrays))
+
+
+@contextlib.contextmanager
+def _own_settings() -> Iterator[None]:
+    """Whatever the caller has set, keys are plain pairs of words and products are exact."""
+    with (
+        jax.set_mesh(None),
+        jax.disable_jit(False),
+        jax.default_prng_impl("threefry2x32"),
+        jax.default_matmul_precision("highest"),
+    ):
+        yield
+
+
+def _options(device: Any) -> dict[str, Any]:
+    """These kernels compile in a third of the time, and run no slower. Later releases lack them."""
+    if device.platform == "cpu" and jax.__version__.startswith("0.10."):
+        return {"xla_cpu_use_fusion_emitters": False}
+    return {}
+
+
+def _build(
+    digest: str, device: Any, function: Callable[..., Any], like: tuple, static: dict[str, Any]
+) -> Program:
+    # Lowered on this thread, since others do not see the settings of a `with` around the call.
+    with _own_settings():
+        lowered = jax.jit(functools.partial(function, **static), keep_unused=True).lower(*like)
+    where = cache.folder()
+
+    def compile_and_keep() -> Any:
+        # What JAX's own cache hands back cannot be serialised again.
+        with _without_jax_cache():
+            executable = lowered.compile(_options(device))
+        if where is not None:
+            with contextlib.suppress(Exception):  # not every backend can serialise
+                contents = pickle.dumps(serialize_executable.serialize(executable))
+                cache.write(where, digest, zlib.compress(contents, 1))
+        return executable
+
+    compiler = ThreadPoolExecutor(1)
+    program = Program(compiler.submit(compile_and_keep), lowered.out_info)
+    compiler.shutdown(wait=False)
+    return program
+
+
+_without_jax_cache = contextlib.nullcontext
+
+
+def _restore(digest: str, device: Any) -> Program | None:
+    where = cache.folder()
+    if where is None or (contents := cache.read(where, digest)) is None:
+        return None
+    try:
+        _link_factorisations(device)
+        executable = serialize_executable.deserialize_and_load(
+            *pickle.loads(zlib.decompress(contents)),
+            backend=device.client,
+            execution_devices=[device],
+        )
+    except Exception:  # whatever is wrong with it, compiling gives the same program
+        return None
+    ready: Future = Future()
+    ready.set_result(executable)
+    return Program(ready, executable.out_info)
 
 
 @functools.cache
-def _program(function: Callable[..., Any], static: tuple[str, ...], small: bool) -> Any:
-    options: dict[str, Any] = {}
-    if small and jax.default_backend() == "cpu":
-        options["xla_backend_optimization_level"] = 0
-        if version("jaxlib").startswith("0.10."):  # later releases lack these lighter emitters
-            options["xla_cpu_use_fusion_emitters"] = False
-    return jax.jit(precise(function), static_argnames=static, compiler_options=options or None)
+def _link_factorisations(device: Any) -> None:
+    """JAX finds LAPACK only when it first lowers a call to it. A restored program would crash."""
+    like = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=SingleDeviceSharding(device))
+    with _own_settings():
+        jax.jit(jax.lax.linalg.cholesky).lower(like)
 
 
-def prepare(size: int, function: Callable[..., Any], *arrays: Any, **static: Any) -> None:
-    """Start compiling for a later `call` on another core. That call raises any error."""
-    lowered = _program(function, tuple(static), size <= SMALL_RECORDING).lower(*arrays, **static)
-    compiler = ThreadPoolExecutor(1)
-    compiler.submit(lowered.compile)
-    compiler.shutdown(wait=False)
+@functools.cache
+def source_digest() -> str:
+    """Of this package's code, which changes more often than its version."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
-def call(size: int, function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
-    """`function(*arrays, **static)`, compiled for data of `size` numbers; results on the host."""
+@functools.cache
+def _setting(device: Any) -> tuple:
+    """All outside a call that its program depends on. Machines may share a home folder."""
+    processor = [platform.machine(), str(count_cores())]
     try:
-        return jax.device_get(
-            _program(function, tuple(static), size <= SMALL_RECORDING)(*arrays, **static)
-        )
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        if "KeyboardInterrupt" in str(error):  # Ctrl-C while a stream's reader was running
-            raise KeyboardInterrupt from None
-        raise
+        with open("/proc/cpuinfo") as file:
+            first = file.read(2**14).split("\n\n")[0].splitlines()
+        processor += [line for line in first if line.startswith(("model", "flags", "Features"))]
+    except OSError:
+        processor += [platform.processor(), platform.node()]
+    packages = [version(name) for name in ("jax", "jaxlib", "numpy", "optax")]
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    runtime = device.device_kind, device.client.platform_version, sys.version
+    return source_digest(), packages, processor, runtime, flags
+
+
+# Now, since files that change under a running process must not lend their key to its old code.
+source_digest()

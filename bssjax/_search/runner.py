@@ -1,27 +1,31 @@
-"""Runs of the quasi-Newton loop, a chunk of iterations at a time, with progress and checkpoints."""
+"""Runs of the quasi-Newton loop, with progress and checkpoints.
+
+An iteration is three programs: the engine's tables, its sums over the samples, and the loop's
+step. Only the second sees data, so the recording need not fit on a device, or be there at all.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from bssjax._algorithms.base import Problem
+from bssjax._algorithms.base import Problem, Summed
 from bssjax._algorithms.quasi_newton import QuasiNewton
-from bssjax._inference.engines import choose_engine, count_labels
-from bssjax._inference.samples import Samples, Stream
+from bssjax._inference.engines import Engine, choose_engine, count_labels
+from bssjax._inference.ep import Propagation
+from bssjax._inference.exact import Exact
 from bssjax._loop.driver import History, Progress, Status, advance, begin
-from bssjax._model.checks import fixed_key
 from bssjax._model.containers import PARAMETERS, Model, Prior
 from bssjax._model.priors import GuardedPrior
-from bssjax._recording.prepared import PILOT_SAMPLES, Prepared, round_up
-from bssjax._runtime.programs import call, prepare
+from bssjax._recording.prepared import Prepared, round_up
+from bssjax._runtime import programs
+from bssjax._search.passes import Passes
 
-_CHUNK = 16
-# A chunk holds fewer iterations when each reads more than a sixteenth of this many numbers.
-_CHUNK_NUMBERS = 2**25
+# The journal is written after this many iterations, or sooner if they read this many numbers.
+_STRETCH, _STRETCH_NUMBERS = 16, 2**25
 # Up to here one program serves every choice of mixture sizes, and beats propagation.
 _FEW_LABELS = 64
 
@@ -53,15 +57,43 @@ class Journal(Protocol):
     def record(self, progress: Progress, history: History, equal_noise: bool) -> None: ...
 
 
+class _Programs(NamedTuple):
+    tabulate: programs.Program
+    one_pass: Callable[[Any], Any]
+    begin: programs.Program
+    iterate: programs.Program
+
+
+def tabulate(model: Model, engine: Engine) -> Any:
+    return engine.tabulate(model)
+
+
+def _begin(model: Model, problem: Problem, algorithm: QuasiNewton) -> Progress:
+    return begin(np.zeros(2, np.uint32), model, problem, None, algorithm)  # type: ignore[arg-type]
+
+
+def _iterate(progress: Progress, problem: Problem, tol: Any, algorithm: QuasiNewton) -> Any:
+    progress, history = advance(progress, problem, None, tol, None, algorithm, 1)
+    return progress, (progress.status, history)
+
+
 @dataclass
 class Runner:
-    data: Prepared
+    passes: Passes
     expectation: str
     max_iter: int
     journal: Journal
     report: Callable[[int, float], None]
     learn: tuple[str, ...] = PARAMETERS
     prior: Prior = Prior()  # noqa: RUF009 (it is frozen)
+
+    @property
+    def data(self) -> Prepared:
+        return self.passes.data
+
+    @property
+    def device(self) -> Any:
+        return self.passes.devices[0]
 
     def climb(
         self,
@@ -75,75 +107,85 @@ class Runner:
 
         Starting from a `Climb` keeps the curvature that it has learnt.
         """
-        model = start.model if isinstance(start, Climb) else start
-        samples = self.data.everything() if count is None else self.data.head(count)
+        model = self._cast(start.model if isinstance(start, Climb) else start)
+        engine, problem = self._pose(model, equal_noise)
+        run = self._load(model, engine, problem, count)
         count = count or self.data.total
-        algorithm, problem, progress = self._begin(model, samples, count, equal_noise)
+        progress = run.begin(model, problem)
         if isinstance(start, Climb):
             state = progress.state._replace(memory=start.progress.state.memory)
             progress = progress._replace(state=state)
 
         # The distance is over all parameters together, so more of them may have more of it.
-        errors *= max(sum(leaf.size for leaf in jax.tree.leaves(model)) ** 0.25 / 3, 1)
-        tol = np.asarray(errors / math.sqrt(count), self.data.dtype)
+        errors *= max(_count_parameters(model) ** 0.25 / 3, 1)
+        tol = self._cast(errors / math.sqrt(count))
         budget = min(max_iter or self.max_iter, self.max_iter)
-        stride = int(np.clip(_CHUNK_NUMBERS // (count * len(model.mixing)), 1, _CHUNK))
+        stride = int(np.clip(_STRETCH_NUMBERS // (count * len(model.mixing)), 1, _STRETCH))
         progress, history = self.journal.resume(progress)
-        while progress.status == Status.MAX_ITER and progress.n_iter < budget:
-            done = int(progress.n_iter)
-            until = np.int32(min(done + stride, budget))
-            arrays = progress, problem, None, tol, until
-            progress, rows = call(
-                self.data.x.size, advance, *arrays, algorithm=algorithm, length=_CHUNK
-            )
-            history = _extend(history, rows, int(progress.n_iter) - done)
+        status, done = int(progress.status), int(progress.n_iter)
+        while status == Status.MAX_ITER and done < budget:
+            rows: list[History] = []
+            while status == Status.MAX_ITER and len(rows) < min(stride, budget - done):
+                tables = run.tabulate(progress.state.proposal)
+                summed = replace(problem, _samples=Summed(tables, run.one_pass(tables)))
+                progress, (now, row) = run.iterate(progress, summed, tol)
+                status = int(now)
+                rows.append(row)
+            done += len(rows)
+            history = _join([history, *rows] if history else rows)
             self.journal.record(progress, history, equal_noise)
-            self.report(int(progress.n_iter) - done, float(progress.objective) / count)
+            self.report(len(rows), float(history.objective[-1]) / count)
         assert history is not None
-        return Climb(progress, history, count, equal_noise, algorithm.expectation)
+        return Climb(jax.tree.map(np.asarray, progress), history, count, equal_noise, engine.name)
 
     def expect(self, like: Model) -> None:
         """Compile, beside other work, for a climb on the pilot from a model of this shape."""
-        if self.expectation == "exact":  # its program depends on mixtures that are not yet known
-            return
-        count = self.data.pilot_count
-        algorithm, problem, progress = self._begin(like, self.data.head(count), count, True)
-        arrays = progress, problem, None, np.zeros((), self.data.dtype), np.int32(0)
-        prepare(self.data.x.size, advance, *arrays, algorithm=algorithm, length=_CHUNK)
+        if self.expectation != "exact":  # whose programs depend on mixtures not yet known
+            like = self._cast(like)
+            self._load(like, *self._pose(like, True), self.data.pilot_count)
 
-    def _choose_engine(self, model: Model, count: int) -> tuple[str, int]:
-        """The engine's name, and the number of labels to make room for."""
+    def _cast(self, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), tree)
+
+    def _choose_engine(self, model: Model) -> Engine:
         n_sensors, n_sources = model.mixing.shape
-        n_labels, padded = count_labels(model.mixture), model.mixture.weights.shape[1] ** n_sources
+        n_labels = count_labels(model.mixture)
         if "means" in self.learn:
-            n_labels = padded if padded <= _FEW_LABELS else round_up(n_labels, _FEW_LABELS)
             # The mixtures' sizes change during the search, and each new K is a new program.
-            searching = count <= 4 * PILOT_SAMPLES and padded > _FEW_LABELS
-            if searching and self.expectation == "auto" and n_sources <= n_sensors:
-                return "ep", 0
-        name = choose_engine(self.expectation, n_labels, model.mixing.shape).name
-        return name, n_labels if name == "exact" else 0
+            few = n_sources <= 3 and n_labels <= _FEW_LABELS
+            if not few and self.expectation == "auto" and n_sources <= n_sensors:
+                return Propagation(adaptive=True)
+            n_labels = min(
+                round_up(n_labels, _FEW_LABELS), model.mixture.weights.shape[1] ** n_sources
+            )
+        engine = choose_engine(self.expectation, n_labels, model.mixing.shape)
+        return engine if isinstance(engine, Exact) else Propagation(adaptive=True)
 
-    def _begin(
-        self, model: Model, samples: Samples | Stream, count: int, equal_noise: bool
-    ) -> tuple[QuasiNewton, Problem, Progress]:
-        model = jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), model)
-        expectation, n_labels = self._choose_engine(model, count)
+    def _pose(self, model: Model, equal_noise: bool) -> tuple[Engine, Problem]:
+        engine = self._choose_engine(model)
         prior: Any = GuardedPrior(
             **vars(self.prior),
             pseudo_count=0.5 * ("means" in self.learn),
             noise_floor=self.data.units.noise_floor,
         )
-        prior = jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), prior)
-        prior = prior.replace(equal_noise=np.bool_(equal_noise))
-        problem = Problem(samples, prior, n_labels, _differentiable=False)
-        algorithm = QuasiNewton(self.learn, expectation)
-        progress = call(0, begin, fixed_key(), model, problem, None, algorithm=algorithm)
-        return algorithm, problem, progress
+        prior = self._cast(prior).replace(equal_noise=np.bool_(equal_noise))
+        n_labels = engine.n_labels if isinstance(engine, Exact) else 0
+        return engine, Problem(Summed(None, None), prior, n_labels)
+
+    def _load(self, model: Model, engine: Engine, problem: Problem, count: int | None) -> _Programs:
+        algorithm, device = QuasiNewton(self.learn, engine.name), self.device
+        tables = programs.load(device, tabulate, model, engine=engine)
+        width = max(problem._n_labels, model.mixture.weights.size, len(model.mixing))
+        one_pass, sums = self.passes.plan(engine, tables.shapes, width, count)
+        first = programs.load(device, _begin, model, problem, algorithm=algorithm)
+        arrays = first.shapes, replace(problem, _samples=Summed(tables.shapes, sums)), self._cast(0)
+        iterate = programs.load(device, _iterate, *arrays, algorithm=algorithm)
+        return _Programs(tables, one_pass, first, iterate)
 
 
-def _extend(history: History | None, rows: History, count: int) -> History:
-    rows = jax.tree.map(lambda leaf: leaf[:count], rows)
-    return (
-        rows if history is None else jax.tree.map(lambda *two: np.concatenate(two), history, rows)
-    )
+def _count_parameters(model: Model) -> int:
+    return model.mixing.size + 2 * len(model.mixing) + 12 * model.mixing.shape[1]
+
+
+def _join(histories: list[History]) -> History:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *histories)

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from bssjax._inference.ep import cavities
+from bssjax._inference.ep import Propagation, cavities
 from bssjax._inference.samples import Samples
 from bssjax._model.containers import Mixture, Model, reorder, rescale, source_moments
 from bssjax._recording.prepared import round_up
-from bssjax._runtime.programs import call, prepare
+from bssjax._runtime.programs import call
 from bssjax._search.histograms import fit_mixtures, standard_normal
 from bssjax._search.initialize import rough_separation, start_from_directions
 from bssjax._search.runner import Climb, Runner
@@ -86,7 +86,6 @@ class Search:
         normal = standard_normal(n_sources, _FEW_GAUSSIANS, data.dtype)
         like = Model(np.outer(ones, ones[:n_sources]), normal, noise_var, ones)
         self.runner.expect(like)
-        prepare(data.x.size, cavities, _with_room(like), Samples(data.pilot()[0]))  # type: ignore[arg-type]
 
     def best_of(self, starts: list[Model], equal_noise: bool = True) -> Climb:
         """Run each start briefly on a subsample, the better ones for longer, and the best on."""
@@ -111,7 +110,7 @@ class Search:
         return rows / scale, weights, scale
 
     def _call(self, function: Any, *arrays: Any, **static: Any) -> Any:
-        return call(self.runner.data.x.size, function, *arrays, **static)
+        return call(self.runner.device, function, *arrays, **static)
 
     def _key(self, index: int) -> Any:
         return np.random.SeedSequence([self.seed, index]).generate_state(2)
@@ -127,7 +126,12 @@ class Search:
         rows, weights, scale = self._white_pilot(n_sources)
         for index, share in enumerate(_NOISE_SHARES):
             rough = self._call(
-                rough_separation, self._key(index), rows, weights, share, n_sources=n_sources
+                rough_separation,
+                self._key(index),
+                rows,
+                weights,
+                np.float32(share),
+                n_sources=n_sources,
             )
             tau = rough.tau if self.noise_var is None else rough.tau / rough.noise_var
             normal = standard_normal(n_sources, _FEW_GAUSSIANS, rows.dtype)
@@ -162,7 +166,7 @@ class Search:
     def alone(self, model: Model) -> tuple[np.ndarray, Any, np.ndarray]:
         """Each source on the pilot as if seen alone: values (S, n), weights, and their noise."""
         rows, weights = self.runner.data.pilot()
-        r, tau = self._call(cavities, _with_room(model), Samples(rows))  # type: ignore[arg-type]
+        r, tau = self._call(_alone, _with_room(model), Samples(rows))
         return r, weights, tau
 
     def _refit_mixtures(self, best: Climb) -> Climb:
@@ -242,3 +246,8 @@ def _with_room(model: Model) -> Model:
 def _most_gaussians(n_sources: int) -> int:
     """Every source pays for the largest mixture, so many sources get fewer Gaussians."""
     return 8 if n_sources <= 16 else _FEW_GAUSSIANS
+
+
+def _alone(model, samples):
+    t = Propagation().tabulate(model)
+    return cavities(t, samples), t.sites.tau

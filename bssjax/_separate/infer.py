@@ -14,7 +14,7 @@ from bssjax._model.checks import working_dtype
 from bssjax._model.containers import Model, source_moments
 from bssjax._recording import screening
 from bssjax._recording.prepared import round_up
-from bssjax._runtime.programs import call
+from bssjax._runtime.programs import call, default_device
 from bssjax._search.search import pad
 
 # Beyond this many noise widths a value is an outlier whose square would overflow float32.
@@ -88,7 +88,7 @@ def _log_likelihood(model: Model, present: np.ndarray, rows: np.ndarray) -> floa
     outside = ((white - inside @ basis.T) ** 2).sum()
     # Padded with unused rows, so that few programs are compiled.
     padded = np.pad(inside, ((0, round_up(len(rows), 1024) - len(rows)), (0, 0)))
-    samples = Samples(padded.astype(np.float32), limit=np.int32(len(rows)))  # type: ignore[arg-type]
+    samples = Samples(padded.astype(np.float32), rows=np.array([0, len(rows)], np.int32))  # type: ignore[arg-type]
     expectation = _engine(model, present, "auto").name
     total = log_likelihood(Model(mixing, model.mixture, 1.0), samples, expectation=expectation)
     constant = np.log(np.diag(whitener)).sum() - (len(basis) - len(mixing)) * np.log(2 * np.pi) / 2
@@ -121,7 +121,9 @@ def _describe(
     size = 64 if len(y) <= 64 else 2**13 if len(y) < 2**16 else 2**16
     padded = np.pad(y, ((0, -len(y) % size), (0, 0)))
     pieces = [
-        call(y.size, describe, core, Samples(piece), engine=engine, wanted=(field,))[field]
+        call(default_device(), describe, core, Samples(piece), engine=engine, wanted=(field,))[
+            field
+        ]
         for piece in padded.reshape(-1, size, y.shape[1])
     ]
     return np.concatenate(pieces)[: len(y)]

@@ -1,6 +1,7 @@
 """`separate`: from a recording to its sources, with nothing to tune."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from typing import Any, Literal
 
 import jax
@@ -15,9 +16,11 @@ from bssjax._recording import screening
 from bssjax._recording.prepared import Prepared
 from bssjax._recording.screening import warn
 from bssjax._runtime.blas import one_blas_thread
+from bssjax._runtime.programs import default_device
 from bssjax._search.informed import fit_informed
 from bssjax._search.knowledge import Knowledge, check_knowledge, complete_knowledge
 from bssjax._search.n_sources import choose_n_sources
+from bssjax._search.passes import Passes
 from bssjax._search.runner import Climb, Runner
 from bssjax._search.search import CLOSELY, ROUGHLY, Search
 from bssjax._separate.archive import PathLike
@@ -63,7 +66,7 @@ def separate(
         raise ValueError("separate runs in one process: across several, use fit with shard")
     knowledge = check_knowledge(x.shape[1], n_sources, mixture, noise_var, prior)
 
-    data = Prepared(x, names, seed, knowledge.names_channels, devices)
+    data = Prepared(x, names, seed, knowledge.names_channels)
     units = data.units
     if knowledge.n_sources is None and units.rank < units.live.sum():
         warn(f"the {units.live.sum()} channels have rank {units.rank}: found that many sources")
@@ -80,8 +83,9 @@ def separate(
             bar.set_postfix_str(f"objective {objective - units.log_volume:.5f} a sample", False)
             bar.update(n_iterations)
 
-        runner = Runner(data, expectation, max_iter, journal, report, learn)
-        best, evidence = _search(runner, knowledge, seed)
+        with closing(Passes(data, list(devices or [default_device()]))) as passes:
+            runner = Runner(passes, expectation, max_iter, journal, report, learn)
+            best, evidence = _search(runner, knowledge, seed)
 
     converged = review(best, data.total, knowledge)
     model, history = present(best, units, knowledge)
@@ -114,11 +118,7 @@ def _finish(runner: Runner, best: Climb) -> Climb:
     data = runner.data
     while (count := 6 * best.count) < data.total / 2 and best.count < data.count:
         best = runner.climb(best, min(count, data.count), ROUGHLY, best.equal_noise)
-    if (
-        best.count == data.total
-        and data.devices is None
-        and best.progress.status == Status.CONVERGED
-    ):
+    if best.count == data.total and best.progress.status == Status.CONVERGED:
         return best
     # Long passes are dear, and the last standard error is a small part of the estimate's own.
     errors = ROUGHLY if data.total > 2 * data.pilot_count else CLOSELY
