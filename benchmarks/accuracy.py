@@ -18,14 +18,14 @@ def _pair(values):
     return f"{angle:.2f} / {sdr:.1f}"
 
 
-def _compare(name, trials, jamica_draws):
+def compare(name, trials, jamica_draws, with_peers=True):
     """A table row of median angle and SDR, and the angles of bssjax."""
     ours, oracles, theirs = [], [], {peer: [] for peer in peers.PACKAGES}
     for index, trial in enumerate(trials):
         n_sensors, n_sources = trial.mixing.shape
         ours.append(scores.of_result(trial, bssjax.separate(trial.x, n_sources)))
         oracles.append(scores.of_oracles(trial))
-        for peer in theirs if n_sources <= n_sensors else ():
+        for peer in theirs if n_sources <= n_sensors and with_peers else ():
             if peer != "jamica" or index < jamica_draws:
                 unmixing = peers.unmixing(peer, trial.x, n_sources)
                 theirs[peer].append(scores.of_unmixing(trial, unmixing))
@@ -37,16 +37,16 @@ def _compare(name, trials, jamica_draws):
     return np.array(ours)[:, 0]
 
 
-def _header():
+def header():
     print("| angle / SDR | bssjax | FastICA | Picard | jamica | oracles |\n" + "|---" * 6 + "|")
 
 
 def simulated(options):
-    _header()
+    header()
     remarks = []
     for row in (row for row in suite.ROWS if options.rows in str(row)):
         jamica_draws = options.long_jamica_draws if row.n_samples > 5000 else options.draws
-        angles = _compare(row, map(row.draw, range(options.draws)), jamica_draws)
+        angles = compare(row, map(row.draw, range(options.draws)), jamica_draws, options.peers)
         if row.n_sources > row.n_sensors:
             remarks.append(f"{row}: {(angles < 0.5).sum()} of {len(angles)} under 0.5 degrees")
     print("", *remarks, sep="\n")
@@ -62,11 +62,11 @@ def true_posterior(options):
 
 
 def _mixed(name, sources, options):
-    _header()
+    header()
     for snr in (10, 20, 40):
         generators = (np.random.default_rng([index, snr]) for index in range(options.draws))
         trials = (suite.mix(rng, sources, sources.shape[1], snr) for rng in generators)
-        _compare(f"{name}, {snr} dB", trials, options.long_jamica_draws)
+        compare(f"{name}, {snr} dB", trials, options.long_jamica_draws, options.peers)
 
 
 def speech(options):
@@ -141,6 +141,7 @@ def main():
     parser.add_argument(
         "--long-jamica-draws", type=int, default=20, help="on long recordings, where it is slow"
     )
+    parser.add_argument("--no-peers", dest="peers", action="store_false", help="in the tables")
     options = machine.parse_parts(parser, parts)
     warnings.simplefilter("ignore", bssjax.SeparationWarning)
     for name in options.parts:

@@ -35,6 +35,25 @@ def eeg():
     return np.fromfile(folder() / "eeg" / "eeglab_data.fdt", "<f4").reshape(-1, 32)
 
 
+def motor_eeg():
+    """64 channels as an MNE `Raw`: two runs joined, and high-passed at 1 Hz."""
+    import mne
+
+    with mne.use_log_level("error"):
+        paths = sorted((folder() / "eeg" / "motor").glob("*.edf"))
+        runs = [mne.io.read_raw_edf(path, preload=True) for path in paths]
+        return mne.concatenate_raws(runs).filter(1, None)
+
+
+def ecg(name):
+    """The complete samples (T, m) of "FOETAL_ECG", "a03" or "a16"."""
+    path = folder() / "ecg" / f"{name}.dat"
+    if name == "FOETAL_ECG":
+        return np.loadtxt(path)[:, 1:]
+    x = np.fromfile(path, "<i2").reshape(-1, 4)
+    return x[(x != -32768).all(1)].astype(float)
+
+
 def sisec():
     """The real and imaginary short-time Fourier coefficients (T, 2) of a three-instrument mix."""
     _, wave = wavfile.read(folder() / "mixtures" / "sisec2008" / "dev2_nodrums_inst_mix.wav")

@@ -60,3 +60,41 @@ def of_true_model(trial, kind):
     )
     found = reference.posterior(truth, trial.x)
     return sdr(np.einsum("kt,ktn->tn", found.probabilities, found.theta), trial.sources)
+
+
+def matching(estimate, truth):
+    """The order and signs that bring the estimated sources (T, n) nearest to the true ones."""
+    size = truth.shape[1]
+    correlations = np.corrcoef(truth.T, estimate.T)[:size, size:]
+    rows, order = linear_sum_assignment(-abs(correlations))
+    return order, np.sign(correlations[rows, order]), abs(correlations[rows, order])
+
+
+def worst_correlation(estimate, truth):
+    return matching(estimate, truth)[2].min() if estimate.shape[1] >= truth.shape[1] else 0.0
+
+
+def of_intervals(trial, result):
+    """The share of the sources that 90 % intervals cover, and the ratio of the errors claimed to
+    those made."""
+    order, signs, _ = matching(result.sources, trial.sources)
+    truth = np.empty_like(trial.sources)
+    truth[:, order] = trial.sources * signs
+    lower, upper = result.interval(0.9)
+    width = np.sqrt(result.source_var.mean() / ((result.sources - truth) ** 2).mean())
+    return ((lower <= truth) & (truth <= upper)).mean(), width
+
+
+def of_mixing_errors(trial, result, errors):
+    """The same for A and its standard `errors`."""
+    order, signs, _ = matching(result.sources, trial.sources)
+    made, claimed = (
+        result.model.mixing[:, order] * signs - trial.mixing,
+        np.asarray(errors)[:, order],
+    )
+    return (abs(made) < 1.645 * claimed).mean(), np.sqrt((claimed**2).mean() / (made**2).mean())
+
+
+def chi_squares(model, x, sources):
+    """Of each sample: how far its sources are from explaining it."""
+    return ((x - model.offset - np.asarray(sources) @ model.mixing.T) ** 2 / model.noise_var).sum(1)

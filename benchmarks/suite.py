@@ -13,6 +13,17 @@ _SOURCES = {
     "skewed": lambda rng, size: rng.gamma(1.5, size=size),
     "PAM-4": lambda rng, size: rng.choice([-3.0, -1.0, 1.0, 3.0], size),
 }
+_NOISES = {
+    "unequal noise": lambda rng, shape: (
+        rng.normal(size=shape) * rng.permutation(np.geomspace(1, 10, shape[1])) ** 0.5
+    ),
+    "correlated noise": lambda rng, shape: rng.multivariate_normal(
+        np.zeros(shape[1]),
+        0.6 ** abs(np.subtract.outer(range(shape[1]), range(shape[1]))),
+        shape[0],
+    ),
+    "heavy-tailed noise": lambda rng, shape: rng.standard_t(3, shape),
+}
 _MIXED = ("binary", "Laplace", "uniform", "sparse")
 KINDS = (*_SOURCES, "mixed")
 
@@ -31,15 +42,31 @@ class Row(NamedTuple):
     snr: float
     n_samples: int = 5000
     condition: float = 3
+    flaw: str = ""  # a way in which the data are not as the model has them
 
     def __str__(self):
         length = "" if self.n_samples == 5000 else f", T = {self.n_samples:,}"
-        return f"{self.kind}, {self.n_sensors}x{self.n_sources}, {self.snr:g} dB{length}"
+        return (
+            f"{self.kind}, {self.n_sensors}x{self.n_sources}, {self.snr:g} dB{length}"
+            + f", {self.flaw}" * bool(self.flaw)
+        )
 
     def draw(self, index):
         rng = np.random.default_rng([index, zlib.crc32(str(self).encode())])
-        sources = draw_sources(rng, self.kind, self.n_sources, self.n_samples)
-        return mix(rng, sources, self.n_sensors, self.snr, self.condition)
+        n_drawn = self.n_sources + 2 * (self.flaw == "two more sources")
+        sources = draw_sources(rng, self.kind, n_drawn, self.n_samples)
+        if self.flaw == "shared volatility":
+            sources = standardize(sources) * np.exp(0.4 * rng.normal(size=(self.n_samples, 1)))
+        trial = mix(rng, sources, self.n_sensors, self.snr, self.condition)
+        if self.flaw == "two more sources":  # each a third as strong as the others
+            mixing = trial.mixing * np.where(np.arange(n_drawn) < self.n_sources, 1, 1 / 3)
+            x = trial.x + trial.sources @ (mixing - trial.mixing).T
+            return Trial(x, mixing[:, :-2], trial.sources[:, :-2], trial.noise_var)
+        if self.flaw in _NOISES:
+            noise = _NOISES[self.flaw](rng, trial.x.shape)
+            noise *= (trial.noise_var / noise.var(0).mean()) ** 0.5
+            return trial._replace(x=trial.sources @ trial.mixing.T + noise)
+        return trial
 
 
 def draw_sources(rng, kind, n_sources, n_samples):
@@ -81,4 +108,12 @@ ROWS = [
     Row("mixed", 4, 4, 10, 300_000),
     Row("sparse", 2, 3, 25),
     Row("binary", 2, 3, 20),
+]
+
+FLAWED_ROWS = [
+    *(Row("mixed", m, 4, snr, flaw=flaw) for flaw in _NOISES for m, snr in ((4, 15), (8, 10))),
+    Row("mixed", 8, 4, 20, flaw="two more sources"),
+    Row("mixed", 4, 4, 20, flaw="two more sources"),
+    Row("mixed", 4, 4, 20, flaw="shared volatility"),
+    Row("Laplace", 8, 8, 20, flaw="shared volatility"),
 ]

@@ -31,7 +31,7 @@ def fit_ica(
     `max_iter`, `seed` and `progress` go to `bssjax.separate`. The input is not changed.
 
     MNE's ICA is linear, so it holds the mixing matrix and its inverse: its sources keep their
-    noise, and cannot outnumber the channels.
+    noise, and cannot outnumber the channels. So the fit is with `noise="none"`.
     """
     # MNE chooses channels, scales them and takes principal components; its own ICA takes no step.
     ica = _mne.preprocessing.ICA(n_components, method="infomax", max_iter=0, verbose="warning")
@@ -53,7 +53,9 @@ def fit_ica(
     else:
         basis, names = np.eye(n_sources), [f"principal component {j}" for j in range(n_sources)]
     x = signals.T @ (ica.mixing_matrix_.T @ basis)
-    result = separate(Named(x, names), n_sources, max_iter=max_iter, seed=seed, progress=progress)
+    result = separate(
+        Named(x, names), n_sources, noise="none", max_iter=max_iter, seed=seed, progress=progress
+    )
 
     ica.mixing_matrix_ = basis @ result.model.mixing
     ica.unmixing_matrix_ = np.linalg.pinv(ica.mixing_matrix_)

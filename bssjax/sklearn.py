@@ -9,7 +9,8 @@ from jaxtyping import Float
 from bssjax._model.checks import check_choice, check_count
 from bssjax._recording.screening import Named
 from bssjax._runtime.optional import require
-from bssjax._separate.infer import noise_whitener, total_log_likelihood
+from bssjax._search.alone import noise_whitener
+from bssjax._separate.infer import total_log_likelihood
 from bssjax._separate.result import Separation
 from bssjax._separate.separate import separate
 
@@ -30,7 +31,8 @@ class BayesianICA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         n_components: The number n of sources: by default the rank of X. It may exceed m, and
             "auto" chooses it by evidence.
         denoise: Whether `transform` gives the sources' posterior mean, which is not linear in X.
-            If False it gives `(X - mean_) @ components_.T`, as FastICA does.
+            If False it gives `(X - mean_) @ components_.T`, as FastICA does, and the model is
+            fitted without noise, which makes that a good unmixing.
         max_iter: The most passes in each run of the optimiser.
         random_state: Seeds the starts. An integer is the `seed` of `bssjax.separate`.
 
@@ -68,22 +70,35 @@ class BayesianICA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         seed = seed if isinstance(seed, Integral) else random.randint(2**31 - 1)
         named = Named(x, getattr(self, "feature_names_in_", None))
         result = separate(
-            named, self.n_components, max_iter=self.max_iter, seed=seed, progress=False
+            named,
+            self.n_components,
+            noise=self._noise(x),
+            max_iter=self.max_iter,
+            seed=seed,
+            progress=False,
         )
-        self.model_, self.n_iter_ = result.model, result.n_iter
+        self.model_, self.n_iter_, self._faults = result.model, result.n_iter, result._faults
         self.mixing_, self.mean_ = result.model.mixing, result.model.offset
         live = self.mixing_.any(1)
-        whitener = noise_whitener(self.model_, live)
+        whiten: Any = noise_whitener(self.model_, live)
         self.components_ = np.zeros_like(self.mixing_.T)
-        self.components_[:, live] = np.linalg.pinv(whitener @ self.mixing_[live]) @ whitener
+        self.components_[:, live] = whiten(np.linalg.pinv(whiten(self.mixing_[live])).T, True).T
+        if not self.denoise and result.noise_range and result.noise_range[0].all():
+            # What the components leave out is noise all the same, and `score` must allow for it.
+            self.model_ = self.model_.replace(noise_var=np.mean(result.noise_range, 0))
         return self
+
+    def _noise(self, x: np.ndarray) -> Literal["auto", "none"]:
+        """A linear unmixing is best fitted without noise, if there is to be one that inverts A."""
+        invertible = self.n_components != "auto" and (self.n_components or 0) <= x.shape[1]
+        return "none" if invertible and not self.denoise else "auto"
 
     def transform(self, X: Any) -> Float[np.ndarray, "T n"]:
         """The sources (T, n) of X (T, m). Without `denoise`, a sample with a gap gives NaN."""
         validation.check_is_fitted(self)
         x = self._validate(X, reset=False)
         if self.denoise:
-            return Separation(self.model_).apply(x).sources
+            return Separation(self.model_, _faults=getattr(self, "_faults", None)).apply(x).sources
         live = self.mixing_.any(1)
         return ((x - self.mean_)[:, live] @ self.components_.T[live]).astype(x.dtype)
 

@@ -19,14 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from bssjax._inference import scalar
+from bssjax._inference import own_sites, scalar
 from bssjax._inference.ep_scores import add_uncertainty, site_covariance
 from bssjax._inference.results import Statistics
-from bssjax._inference.samples import Samples, map_blocks, over_time, sum_blocks
+from bssjax._inference.samples import Samples, map_blocks, sum_blocks
 from bssjax._inference.sites import DAMPINGS, Sites, last, site_schedule
 from bssjax._model import noise as _noise
-from bssjax._model.containers import Model, source_moments
-from bssjax._runtime.tracing import Tree, repeat
+from bssjax._model.containers import Model, rescale, source_moments
+from bssjax._runtime.tracing import Tree, repeat, run_if
 
 # A few samples need more sweeps for their site means than the variances do.
 _MOST_SWEEPS = 60
@@ -34,6 +34,9 @@ _MOST_SWEEPS = 60
 _BRAKES = np.array([0, 1, 1.5] + [2] * (len(DAMPINGS) - 3))
 # The mean square of the last move, in widths, at which an adaptive block stops sweeping.
 _SETTLED = 3e-7
+# A sample is done again if its sites and its posterior differ by this chi-square in x.
+_UNSETTLED = 0.3
+_REDONE_TOGETHER = 32
 
 
 class _Sweep(NamedTuple):
@@ -196,14 +199,14 @@ class Propagation:
         """`reduce(weights, means, variances)` of the sources' posterior mixtures, (C, n, B)."""
         tables = self.tabulate(model)
 
-        def components(r: Float[Array, " n"]) -> tuple[Array, Array, Array]:
-            log_weight, means, variances = scalar.component_posteriors(
-                model.mixture, tables.sites.tau, r
-            )
-            return jax.nn.softmax(log_weight, 1).T, means.T, variances.T
-
         def block(x: Float[Array, "m B"], *others: Array) -> Tree:
-            return reduce(*over_time(components)(_propagate(tables, x)[2]), *others)
+            r, _, unsettled = _describe_block(tables, x)
+            tau = jnp.broadcast_to(tables.sites.tau[None], r.T.shape)
+            found = own_sites.Cavities(r.T, tau, jnp.zeros_like(tau))
+            found = run_if(unsettled.any(), lambda: _redo(model, x.T, unsettled, found), found)
+            return reduce(
+                *(part.mT for part in own_sites.components(model.mixture, found)), *others
+            )
 
         return map_blocks(block, samples, _width(tables), *rest)
 
@@ -211,8 +214,7 @@ class Propagation:
         """The `wanted` of mean, var, covariance and probabilities, for each sample."""
 
         def summarize(weights: Array, means: Array, variances: Array) -> dict[str, Array]:
-            mean = (weights * means).sum(0)
-            var = (weights * (variances + (means - mean[None]) ** 2)).sum(0)
+            mean, var = own_sites.moments(weights, means, variances)
             spread = jnp.sqrt(var)
             found = {
                 "mean": mean,
@@ -226,9 +228,54 @@ class Propagation:
         return self.marginals(model, samples, summarize)
 
 
-def cavities(tables: Tables, samples: Samples) -> Float[Array, "T n"]:
-    """r: each source as if seen alone, through noise of variance `tables.sites.tau`."""
-    return map_blocks(lambda x: _propagate(tables, x)[2], samples, _width(tables))
+def _describe_block(tables: Tables, x: Float[Array, "m B"]) -> tuple[Array, Array, Array]:
+    """Cavity means r and posterior means, (n, B) each, and which samples have not settled."""
+    site, _, r = _propagate(tables, x)
+    sites = tables.sites
+    slope = scalar.over_sources_and_time(scalar.tilt)(tables.law, r).slope
+    gap = slope + (r - site) / (sites.var + sites.tau)[:, None]
+    return r, r + sites.tau[:, None] * slope, ((tables.gap_to_noise @ gap) ** 2).sum(0) > _UNSETTLED
+
+
+def cavities(tables: Tables, samples: Samples) -> tuple[Array, Array, Array]:
+    """Each source as if seen alone, r (T, n), through noise of variance `tables.sites.tau`; its
+    posterior mean; and which samples (T,) need `own_sites` instead."""
+    return map_blocks(lambda x: _describe_block(tables, x), samples, _width(tables))
+
+
+def _redo(
+    model: Model, x: Float[Array, "B m"], chosen: Array, found: own_sites.Cavities
+) -> own_sites.Cavities:
+    """The chosen samples' cavities from sites of their own, a few samples at a time."""
+    mean, var = source_moments(model.mixture)
+    unit = rescale(model, mean, spread := jnp.sqrt(var))
+    first = jax.tree.map(lambda stacked: stacked[0], site_schedule(model))  # whose b is `var`
+    white = first.white_mixing * spread[None]
+    gram, heard = (white.T @ white)[None], (x - unit.offset[None]) @ (first.whitener.T @ white)
+
+    def settle(rows: Int[Array, " G"], found: own_sites.Cavities) -> own_sites.Cavities:
+        some = heard[jnp.minimum(rows, len(x) - 1)]
+
+        def sweep(carry: tuple, index: Array) -> tuple[tuple, None]:
+            now = own_sites.with_sites(gram, some, carry[1])
+            return own_sites.sweep(unit.mixture, *now, *carry[:2], index), None
+
+        zero = jnp.zeros_like(some)
+        start = zero, zero + 1, own_sites.Cavities(zero, zero, zero)
+        r, tau, shift = jax.lax.scan(sweep, start, jnp.arange(own_sites.N_SWEEPS, dtype=x.dtype))[
+            0
+        ][2]
+        new = own_sites.Cavities(
+            mean[None] + spread[None] * r, var[None] * tau, spread[None] * shift
+        )
+        return jax.tree.map(lambda old, part: old.at[rows].set(part, mode="drop"), found, new)
+
+    def group(found: own_sites.Cavities, rows: Array) -> tuple[own_sites.Cavities, None]:
+        return run_if(rows[0] < len(x), lambda: settle(rows, found), found), None
+
+    size = -(-len(x) // _REDONE_TOGETHER) * _REDONE_TOGETHER
+    (rows,) = jnp.nonzero(chosen, size=size, fill_value=len(x))
+    return jax.lax.scan(group, found, rows.reshape(-1, _REDONE_TOGETHER))[0]
 
 
 def posterior_correlation(model: Model) -> Float[Array, "n n"]:

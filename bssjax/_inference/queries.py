@@ -82,7 +82,7 @@ def describe(
     return {name: found[name] for name in wanted}
 
 
-def _quantile(
+def quantile(
     level: Float[Array, "#n #B"],
     weights: Float[Array, " C #n B"],
     means: Float[Array, "C n B"],
@@ -115,7 +115,7 @@ def _quantile(
 @compiled("engine")
 def _interval(model: Model, samples: Samples, engine: Engine, mass: float) -> list[Array]:
     levels = [jnp.full((1, 1), (1 + side * mass) / 2, samples.x.dtype) for side in (-1, 1)]
-    return engine.marginals(model, samples, lambda *law: [_quantile(at, *law) for at in levels])
+    return engine.marginals(model, samples, lambda *law: [quantile(at, *law) for at in levels])
 
 
 def sample_posterior(
@@ -151,7 +151,7 @@ def _draws(
             "svd",
         )
         return engine.marginals(
-            model, samples, lambda w, mean, var, level: _quantile(level, w, mean, var), ndtr(normal)
+            model, samples, lambda w, mean, var, level: quantile(level, w, mean, var), ndtr(normal)
         )
 
     return jax.lax.map(draw, jax.random.split(key, n_draws))

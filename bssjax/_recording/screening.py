@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
-MOST_CHANNELS = 512
+# Beyond the first number, time and memory must be linear in the channels.
+MOST_CHANNELS, MOST_REDUCED_CHANNELS = 512, 10_000
 _CHUNK_NUMBERS = 2**20
 
 Raw = Shaped[np.ndarray, "T m"]
@@ -75,19 +76,26 @@ def _from_objects(x: Any, array: np.ndarray) -> np.ndarray:
         raise TypeError(f"x holds text or other values that are not numbers: {error}") from None
 
 
-def check_size(shape: tuple[int, ...]) -> None:
+def check_size(shape: tuple[int, ...], n_sources: int | None) -> None:
+    """`n_sources` is None unless the recording may be reduced to that many dimensions."""
     n_samples, n_channels = shape
-    if n_samples <= n_channels:
+    few = n_sources is not None and 2 * n_sources < n_channels <= MOST_REDUCED_CHANNELS
+    if n_samples <= n_channels and not (few and 4 * (n_sources or 0) <= n_samples):
         raise ValueError(
             f"x has too few samples: {n_samples} sample(s) of {n_channels} channel(s). Samples go "
-            "in rows; if yours are in columns, transpose it (x.T)"
+            "in rows; if yours are in columns, transpose it (x.T). If they are not, ask for far "
+            "fewer sources than samples"
         )
-    if n_channels > MOST_CHANNELS:
-        raise ValueError(f"x has {n_channels} channels, and the limit is {MOST_CHANNELS}")
+    if n_channels > MOST_CHANNELS and not few:
+        raise ValueError(
+            f"x has {n_channels} channels, and the limit is {MOST_CHANNELS}; it is "
+            f"{MOST_REDUCED_CHANNELS} for n_sources under half of them, with no prior on A and no "
+            "full noise covariance"
+        )
 
 
 def chunk_rows(n_channels: int) -> int:
-    return 2 ** int(np.log2(_CHUNK_NUMBERS / n_channels))
+    return 2 ** max(int(np.log2(_CHUNK_NUMBERS / n_channels)), 0)
 
 
 def chunks(x: Raw) -> Iterator[slice]:
@@ -99,7 +107,8 @@ def channel_ranges(x: Raw) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "
     """Each channel's least and greatest value, NaN if it has none. Infinity is an error."""
     least = most = np.full(x.shape[1], np.nan)
     for rows in chunks(x):
-        block = np.ascontiguousarray(x[rows].T)
+        # NumPy reduces slowly across short rows.
+        block = np.ascontiguousarray(x[rows].T) if x.shape[1] < 32 else x[rows].T
         least = np.fmin(least, np.fmin.reduce(block, 1))
         most = np.fmax(most, np.fmax.reduce(block, 1))
         if np.isinf([least, most]).any():
@@ -110,6 +119,11 @@ def channel_ranges(x: Raw) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "
     return least, most
 
 
+def name_channels(names: Sequence[Any], chosen: Bool[np.ndarray, " m"]) -> str:
+    listed = [str(names[index]) for index in np.flatnonzero(chosen).tolist()]
+    return f"channel{'s' * (len(listed) > 1)} {', '.join(listed)}"
+
+
 def live_channels(
     least: np.ndarray, most: np.ndarray, names: Sequence[Any]
 ) -> Bool[np.ndarray, " m"]:
@@ -117,9 +131,14 @@ def live_channels(
     flat = most - least <= 8 * np.spacing(abs(most))
     if (empty | flat).all():
         raise ValueError("every channel of x is flat or all NaN: there is nothing to separate")
-    for index in np.flatnonzero(empty | flat).tolist():
+    causes = [
+        f"{name_channels(names, dead)} {'is' if dead.sum() == 1 else 'are'} {cause}"
+        for cause, dead in (("flat", flat), ("all NaN", empty))
+        if dead.any()
+    ]
+    if causes:
         warn(
-            f"channel {names[index]} is {'all NaN' if empty[index] else 'flat'}, and was set aside"
+            f"{' and '.join(causes)}, and {'was' if (empty | flat).sum() == 1 else 'were'} set aside"
         )
     return ~(empty | flat)
 
@@ -130,16 +149,3 @@ def subsample(x: Raw, size: int, rng: np.random.Generator) -> Raw:
         edges = np.linspace(0, len(x), size + 1).astype(np.int64)
         x = x[rng.integers(edges[:-1], edges[1:])]
     return np.take(x, rng.permutation(len(x)), axis=0)
-
-
-def outlier_limits(rows: Float[np.ndarray, "S m"]) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds at 20 times the size that more than a handful of samples reach.
-
-    One such value would take a source to itself. The tails of real sources stay well inside.
-    """
-    channels = np.ascontiguousarray(rows.T)
-    centre = np.median(channels, 1)
-    handful = min(max(20, len(rows) // 500), len(rows) // 20)
-    size = np.partition(abs(channels - centre[:, None]), -handful - 1)[:, -handful - 1]
-    reach = np.where(size > 0, 20 * size, np.inf)
-    return centre - reach, centre + reach

@@ -1,16 +1,18 @@
 """Between the user's channels and the independent, standardised ones that are fitted."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from bssjax._model.containers import Model, Prior
-from bssjax._recording.screening import Raw
+from bssjax._recording import precision
+from bssjax._recording.factors import find_factors
+from bssjax._recording.gaps import fill_from_span
+from bssjax._recording.precision import WEAKEST, Rows
 
-# Directions weaker than this share of the strongest are beyond a fit in float32.
-_WEAKEST = 1e-5
-# Channels whose own variances differ by more than this are not tried with equal noise.
+# Channels whose variances differ by more than this are not tried with equal noise.
 _SAME_UNITS = 1e3
 
 
@@ -22,22 +24,18 @@ class Units:
     centre: Float[np.ndarray, " m"]
     expand: Float[np.ndarray, "live r"]
     reduce: Float[np.ndarray, "r live"]
-    limits: tuple[np.ndarray, np.ndarray]
     rank: int
     covariance: Float[np.ndarray, "r r"]
     noise_floor: Float[np.ndarray, " r"]
     # The noise starts as a multiple of this: equal in the user's units, if `may_be_equal`.
     noise_pattern: Float[np.ndarray, " r"]
     may_be_equal: bool
-
-    def standardize(self, rows: Raw, dtype: np.dtype) -> tuple[np.ndarray, Bool[np.ndarray, " T"]]:
-        """z, and which rows are fit for use; incomplete rows and outliers come back as 0."""
-        channels = np.array(rows.T if self.live.all() else rows.T[self.live], float, order="C")
-        low, high = (limit[:, None] for limit in self.limits)
-        usable = np.all((channels >= low) & (channels <= high), axis=0)
-        channels -= self.centre[self.live, None]
-        channels[:, ~usable] = 0
-        return (channels.T @ self.reduce.T).astype(dtype), usable
+    # The width of the uniform noise that is added to each channel, to hide a coarse lattice.
+    dither: Float[np.ndarray, " live"]
+    # Where z are not channels, the channels' noise that `noise_pattern` stands for.
+    channel_noise: Float[np.ndarray, " live"] | None = None
+    # Whether the channels that were left behind showed `noise_pattern` to be the noise itself.
+    knows_noise: bool = False
 
     def noise_inward(self, noise_var: np.ndarray) -> np.ndarray:
         if noise_var.ndim == 2:
@@ -53,6 +51,13 @@ class Units:
             mixing_var=prior.mixing_var[self.live] * scale**2,
         )
 
+    def is_equal(self, noise_var: np.ndarray) -> bool:
+        """Whether a noise of the fit is one variance for all of the user's channels."""
+        if not self.may_be_equal or noise_var.ndim == 2:
+            return False
+        ratio = noise_var / self.noise_pattern
+        return bool(np.ptp(ratio) < 1e-3 * ratio.mean())
+
     def model_outward(self, model: Model, equal_noise: bool) -> Model:
         """The model of all the user's channels. One that was set aside has a row of zeros."""
         mixing = np.zeros((len(self.live), model.mixing.shape[1]))
@@ -64,40 +69,39 @@ class Units:
         )
 
     def _noise_outward(self, noise_var: np.ndarray, equal: bool) -> np.ndarray:
+        n_live, rank = self.expand.shape
+        if self.channel_noise is not None:
+            noise = self.channel_noise * (noise_var / self.noise_pattern).mean()
+        elif noise_var.ndim == 1 and (equal or rank == n_live):
+            noise = self.expand**2 @ noise_var * n_live / rank
+            noise = np.maximum(noise - self.dither**2 / 12, noise / 2)
+        else:
+            return self._covariance_outward(noise_var)
+        if equal:
+            return np.asarray(noise.mean())
+        full = np.full(len(self.live), noise.min())
+        full[self.live] = noise
+        return full
+
+    def _covariance_outward(self, noise_var: np.ndarray) -> Float[np.ndarray, "m m"]:
         inner = np.diag(noise_var) if noise_var.ndim == 1 else noise_var
         noise = self.expand @ inner @ self.expand.T
-        n_live, rank = self.expand.shape
-        if equal:
-            return np.asarray(np.trace(noise) / rank)
-        if rank < n_live:
-            # The data never leave their span, so any variance outside it gives the same sources.
-            outside = np.eye(n_live) - self.expand @ self.reduce
-            noise = noise + outside * np.diag(noise) @ outside.T
+        # The data never leave their span, so any variance outside it gives the same sources.
+        outside = np.eye(len(noise)) - self.expand @ self.reduce
+        noise = noise + outside * np.diag(noise) @ outside.T
         full = np.eye(len(self.live)) * np.diag(noise).min()
         full[np.ix_(self.live, self.live)] = noise
-        return np.diag(full).copy() if rank == n_live and noise_var.ndim == 1 else full
+        return full
 
     @property
     def log_volume(self) -> float:
         """What a sample's log-density loses on the way out."""
-        return float(np.log(abs(np.diag(np.linalg.qr(self.expand, "r")))).sum())
-
-
-def _rounding_var(values: Float[np.ndarray, " S"]) -> float:
-    """The variance that storage added to a channel: as a float, or as a multiple of a step."""
-    with np.errstate(over="ignore"):
-        short = (values.astype(np.float32) == values).all()
-    whole = (np.round(values) == values).all()
-    precision = np.finfo(np.float32 if short and not whole else np.float64).eps
-    spacing = float(precision) * np.sqrt((values**2).mean())
-    gaps = np.diff(np.unique(values[:4096]))
-    # A few levels are symbols, not rounding.
-    if (
-        len(gaps) > 32
-        and (abs(gaps / gaps.min() - np.round(gaps / gaps.min())) < 0.05).mean() > 0.9
-    ):
-        spacing = max(spacing, gaps.min())
-    return float(spacing**2 / 12)
+        lost = np.log(abs(np.diag(np.linalg.qr(self.expand, "r")))).sum()
+        if self.knows_noise and self.channel_noise is not None:
+            n_live, rank = self.expand.shape
+            lost = (np.log(self.channel_noise).sum() - np.log(self.noise_pattern).sum()) / 2
+            lost += (n_live - rank) * np.log(2 * np.pi * np.e) / 2
+        return float(lost)
 
 
 def _channel_basis(span: Float[np.ndarray, "m r"]) -> Float[np.ndarray, "m r"]:
@@ -110,53 +114,151 @@ def _channel_basis(span: Float[np.ndarray, "m r"]) -> Float[np.ndarray, "m r"]:
     return basis @ left @ right
 
 
-def find_units(
-    rows: Float[np.ndarray, "S live"],
-    live: Bool[np.ndarray, " m"],
-    constants: Float[np.ndarray, " m"],
-    limits: tuple[np.ndarray, np.ndarray],
-    keep_channels: bool,
-) -> Units:
-    """From clean `rows`. With `keep_channels`, a deficient rank is noted but not projected out."""
-    centre = np.nan_to_num(constants)
-    centre[live] = rows.mean(0)
-    size = np.maximum(abs(rows - centre[live]).max(0), np.finfo(float).tiny)
-    unit = (rows - centre[live]) / size
-    spread = np.where(unit.any(0), unit.std(0), 1)
-    unit, spread = unit / spread, spread * size
+def _standardize(rows: Rows, live: np.ndarray, constants: np.ndarray) -> tuple[Any, ...]:
+    """The centre of all channels; and the live ones standardised, their spreads and ranges."""
+    centre, gaps = np.nan_to_num(constants), np.isnan(rows.sum())
+    centre[live] = np.nanmean(rows, 0) if gaps else rows.mean(0)
+    unit = rows - centre[live]
+    size = np.fmax(np.fmax.reduce(unit, 0), -np.fmin.reduce(unit, 0))
+    size = np.where(size > 0, size, 1)
+    unit /= size
+    spread = np.sqrt(
+        np.nanmean(unit**2, 0) if gaps else np.einsum("tm,tm->m", unit, unit) / len(unit)
+    )
+    spread = np.where(spread > 0, spread, 1)
+    unit /= spread
+    spread = spread * size
     if spread.max() > 1e150 or spread.min() < 1e-150:
         raise ValueError("the variance of x does not fit in float64: rescale it")
-    rounding = np.array([_rounding_var(channel) for channel in rows.T]) / spread**2
+    return centre, unit, spread, size
 
+
+def _alike(variances: np.ndarray) -> bool:
+    return bool(variances.max() < _SAME_UNITS * variances.min())
+
+
+def find_units(
+    rows: Rows,
+    live: Bool[np.ndarray, " m"],
+    constants: Float[np.ndarray, " m"],
+    n_sources: Any,
+    noise: str,
+    keep_channels: bool,
+    steps: tuple[np.ndarray, np.ndarray],
+) -> Units:
+    """From complete `rows`, whose `precision.lattice` is `steps`. With `keep_channels`, a
+    deficient rank is noted but not projected out."""
+    centre, unit, spread, size = _standardize(rows, live, constants)
+    step, fine = steps
+    # A few levels say nothing of the rank: they may be a switch's, or a rare count's.
+    rounding = (np.maximum(precision.float_spacing(rows), step * fine) / spread) ** 2 / 12
     _, scales, axes = np.linalg.svd(np.linalg.qr(unit, "r") / np.sqrt(len(unit)))
-    real = (scales**2 > 3 * axes**2 @ rounding) & (scales > _WEAKEST * scales[0])
-    real[0] = True
+    real = precision.real_directions(unit, scales, axes, rounding, deep=True)
+    wants_all = n_sources is None or (n_sources != "auto" and n_sources >= real.sum())
+    if wants_all and noise in ("auto", "none") and not keep_channels:
+        if scales[real].min() < 10 * WEAKEST * scales[0]:
+            return _whitened(live, centre, spread, scales[real], axes[real])
+    real &= scales > WEAKEST * scales[0]
+
     expand, reduce = np.diag(spread), np.diag(1 / spread)
     same_units = True
     if not real.all() and not keep_channels:
-        same_units = (spread.max() / spread.min()) ** 2 < _SAME_UNITS
+        same_units = noise == "equal" or _alike(spread**2) or _alike(size**2)
         measure = np.ones_like(spread) if same_units else spread
         basis = _channel_basis((spread / measure)[:, None] * axes[real].T)
         scale = ((unit * spread / measure) @ basis).std(0)
         expand, reduce = measure[:, None] * basis * scale, (basis / scale).T / measure
 
     inward = reduce * spread
-    root = inward @ axes.T * np.maximum(scales, _WEAKEST * scales[0])
+    root = inward @ axes.T * np.maximum(scales, WEAKEST * scales[0])
     # What the other coordinates leave unexplained of each: the most that its noise can be.
     own = 1 / (np.linalg.pinv(root) ** 2).sum(0)
     norms = np.linalg.norm(expand / spread.max(), axis=0) ** 2
-    may_be_equal = bool(same_units and (own * norms).max() < _SAME_UNITS * (own * norms).min())
+    may_be_equal = noise == "equal" or (same_units and (_alike(own * norms) or _alike(size**2)))
     pattern = 1 / norms if may_be_equal else own
     floor = np.maximum(1e-7 * own + 1e-12, np.minimum(inward**2 @ rounding / 4, 0.1 * own))
+
+    # Mixtures would fit a lattice that they can resolve, and turn the sources to face it.
+    coarse = (step / spread) ** 2 / 12 > 1e-3 * own.min()
+    dither = (
+        step * (coarse.any() and not keep_channels and not precision.are_symbols(rows)) * coarse
+    )
+    added = reduce * dither / 12**0.5
+    floor = np.maximum(floor, np.minimum((added**2).sum(1), 0.1 * own))
+    covariance = root @ root.T + added @ added.T
+    pattern = pattern / pattern.mean()
     return Units(
         live,
         centre,
         expand,
         reduce,
-        limits,
         int(real.sum()),
-        root @ root.T,
+        covariance,
         floor,
-        pattern / pattern.mean(),
+        pattern,
         may_be_equal,
+        dither,
     )
+
+
+def _whitened(
+    live: np.ndarray, centre: np.ndarray, spread: np.ndarray, scales: np.ndarray, axes: np.ndarray
+) -> Units:
+    """Principal components, for channels too nearly dependent for float32 to tell them apart."""
+    expand, reduce = spread[:, None] * axes.T * scales, axes / scales[:, None] / spread
+    rank, ones = len(scales), np.ones(len(scales))
+    own = 1 / (reduce**2).sum(0) / len(spread)
+    return Units(
+        live, centre, expand, reduce, rank, np.eye(rank), 1e-7 * ones, ones, False, 0 * spread, own
+    )
+
+
+def reduced_units(
+    rows: Rows,
+    live: Bool[np.ndarray, " m"],
+    constants: Float[np.ndarray, " m"],
+    n_sources: int,
+    noise: str,
+    noise_var: np.ndarray | None,
+) -> Units:
+    """The `n_sources` leading factors of `rows`, which may have gaps. The other directions hold
+    only noise, so they fix it and can be left behind."""
+    centre, unit, spread, size = _standardize(rows, live, constants)
+    same_units = noise == "equal" or _alike(size**2) or _alike(spread**2)
+    measure = (spread.max() / spread) ** 2 if same_units else np.ones_like(spread)
+    if noise_var is not None:
+        measure, noise = np.broadcast_to(noise_var, live.shape)[live] / spread**2, "equal"
+    elif noise == "auto" and not same_units:
+        noise = "per_channel"
+    missing = np.isnan(unit)
+    filled = np.where(missing, 0, unit) if missing.any() else unit
+    for turn in range(3 if missing.any() else 1):
+        found = find_factors(_root(filled), len(unit), n_sources, measure, noise)
+        width, scale = np.sqrt(found.noise_var), np.sqrt(found.power)
+        expand, reduce = width[:, None] * found.axes * scale, (found.axes / scale).T / width
+        if missing.any() and turn < 2:
+            noisy = np.random.default_rng(0).normal(size=unit.shape) * width * missing
+            filled = fill_from_span(unit, reduce, expand) + turn * noisy
+    pattern = np.maximum(1 / found.power, 1e-12)
+    return Units(
+        live,
+        centre,
+        spread[:, None] * expand,
+        reduce / spread,
+        n_sources,
+        np.eye(n_sources),
+        1e-4 * pattern,
+        pattern,
+        same_units and found.equal,
+        0 * spread,
+        found.noise_var * spread**2,
+        knows_noise=True,
+    )
+
+
+def _root(unit: Rows) -> Float[np.ndarray, "p m"]:
+    """A matrix whose square is the covariance: a square one if that is cheaper to multiply by."""
+    if unit.shape[1] > min(len(unit), 1024):
+        return unit / np.sqrt(len(unit))
+    values, vectors = np.linalg.eigh(unit.T @ unit / len(unit))
+    return (vectors * np.sqrt(np.maximum(values, 0))).T

@@ -3,7 +3,7 @@
 The fits run on a histogram, so trying many sizes and starts costs little.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,24 +17,38 @@ _N_ITERATIONS = 60
 
 
 class Histogram(NamedTuple):
-    """Each bin keeps its own mean and variance, so a peak may be far narrower than a bin."""
+    """Of a source less its `centre` and over its `scale`. Each bin keeps its own mean and
+    variance, so a peak may be far narrower than a bin."""
 
-    counts: Float[Array, " G"]
-    means: Float[Array, " G"]
-    variances: Float[Array, " G"]
+    counts: Float[Array, "*n G"]
+    means: Float[Array, "*n G"]
+    variances: Float[Array, "*n G"]
+    centre: Float[Array, "*n"]
+    scale: Float[Array, "*n"]
 
 
-def _histogram(standard: Float[Array, " T"], weights: Float[Array, " T"]) -> Histogram:
+def count_bins(r: Float[Array | np.ndarray, "T n"]) -> Histogram:
+    """Each source's histogram. NumPy arrays stay on the host, where T is no part of a program."""
+    xp: Any = r.__array_namespace__()
+    r = np.ascontiguousarray(r.T) if xp is np else r.T
+    centre = r.mean(1)
+    scale = xp.maximum(r.std(1), 1e-30)
+    standard = (r - centre[:, None]) / scale[:, None]
     # Bins widen away from 0, to hold both the peak and the tails of a sparse source.
-    position = (jnp.arcsinh(5 * standard) / 12 + 0.5) * _N_BINS
-    bins = jnp.clip(position.astype(jnp.int32), 0, _N_BINS - 1)
-    centres = (np.sinh(((np.arange(_N_BINS) + 0.5) / _N_BINS - 0.5) * 12) / 5).astype(weights.dtype)
-    deviation = standard - jnp.asarray(centres)[bins]
-    terms = jnp.stack([weights, weights * deviation, weights * deviation**2], 1)
-    counts, first, second = jax.ops.segment_sum(terms, bins, _N_BINS).T
-    filled = jnp.maximum(counts, 1)
+    position = (xp.arcsinh(5 * standard) / 12 + 0.5) * _N_BINS
+    bins = xp.clip(xp.nan_to_num(position).astype(np.int32), 0, _N_BINS - 1)
+    middles = xp.asarray(np.sinh(((np.arange(_N_BINS) + 0.5) / _N_BINS - 0.5) * 12) / 5, r.dtype)
+    deviation = (standard - middles[bins]).ravel()
+    bins = (bins + _N_BINS * xp.arange(len(r))[:, None]).ravel()
+    size = {"minlength" if xp is np else "length": len(r) * _N_BINS}
+    counts, first, second = (
+        xp.bincount(bins, terms, **size).reshape(len(r), -1).astype(r.dtype)
+        for terms in (None, deviation, deviation**2)
+    )
+    filled = xp.maximum(counts, 1)
     shift = first / filled
-    return Histogram(counts, centres + shift, jnp.maximum(second / filled - shift**2, 0))
+    variances = xp.maximum(second / filled - shift**2, 0)
+    return Histogram(counts, middles[None] + shift, variances, centre, scale)
 
 
 def _guesses(sizes: tuple[int, ...], dtype: np.dtype) -> Mixture:
@@ -80,23 +94,15 @@ def _fit(seen: Histogram, tau: Float[Array, ""], guess: Mixture) -> tuple[Mixtur
     return law.replace(variances=law.variances - tau), log_likelihoods[-1]
 
 
-def fit_mixtures(
-    r: Float[Array, "T n"],
-    weights: Float[Array, " T"],
-    tau: Float[Array, " n"],
-    current: Mixture,
-    sizes: tuple[int, ...],
+def fit_histograms(
+    seen: Histogram, tau: Float[Array, " n"], current: Mixture, sizes: tuple[int, ...]
 ) -> tuple[Mixture, Float[Array, "n C"], Float[Array, " n"]]:
     """Two candidates (n, C, q) of each size for each source, and by how many nats each of them,
     and the `current` mixture (n, q), explains r better than one Gaussian does."""
-    guesses = _guesses(sizes, r.dtype)
+    guesses = _guesses(sizes, tau.dtype)
 
-    def one_source(r: Array, tau: Array, current: Mixture) -> tuple[Mixture, Array, Array]:
-        count = weights.sum()
-        mean = weights @ r / count
-        var = weights @ (r - mean) ** 2 / count
-        scale = jnp.sqrt(var)
-        seen = _histogram((r - mean) / scale, weights)
+    def one_source(seen: Histogram, tau: Array, current: Mixture) -> tuple[Mixture, Array, Array]:
+        count, mean, scale, var = seen.counts.sum(), seen.centre, seen.scale, seen.scale**2
         found, scores = jax.vmap(_fit, (None, None, 0))(seen, jnp.minimum(tau / var, 0.9), guesses)
         found = found.replace(means=mean + scale * found.means, variances=var * found.variances)
         law = Mixture(
@@ -104,7 +110,7 @@ def fit_mixtures(
         )
         return found, scores + count / 2, _expect(seen, law)[1] + count / 2
 
-    return jax.vmap(one_source)(r.T, tau, current)
+    return jax.vmap(one_source)(seen, tau, current)
 
 
 def standard_normal(n_sources: int, n_gaussians: int, dtype: np.dtype) -> Mixture:

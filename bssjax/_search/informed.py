@@ -6,8 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from bssjax._model.containers import Mixture, Model, Prior, reorder, rescale, source_moments
+from bssjax._search import mixtures, noise
+from bssjax._search.blind import run
 from bssjax._search.runner import Climb
 from bssjax._search.search import ROUGHLY, Search
+from bssjax._search.starts import from_directions
 
 
 def fit_informed(
@@ -22,11 +25,14 @@ def fit_informed(
     learn = tuple(name for name in blind.runner.learn if name not in fixed)
     search = replace(blind, runner=replace(blind.runner, learn=learn, prior=prior))
     if mixture is not None and n_sources > len(blind.runner.data.units.reduce):
-        equal_noise = True
-        starts = [_anneal(search, _adopt(one, mixture)) for one in blind.random_starts(n_sources)]
+        form = "tied" if blind.noise_var is None else "fixed"
+        starts = [
+            _anneal(search, _adopt(one, mixture)) for one in from_directions(blind, n_sources)
+        ]
     else:
-        found = blind.run(n_sources)
-        equal_noise = found.equal_noise
+        # A known mixture cannot absorb noise, so with one the data always show it.
+        found = run(blind, n_sources, cautious=mixture is None)
+        form = found.noise
         starts = [_align(blind, found.model, mixture, prior)]
     if prior.mixing_var is not None and prior.mixing_mean.any(0).all():
         # Where the sources are near Gaussian, the prior knows more than the blind fit.
@@ -35,8 +41,8 @@ def fit_informed(
         starts.append(first.replace(mixing=prior.mixing_mean, offset=first.offset + shift))
     if prior.variance_shape is not None:
         search.runner.prior = _widen(prior, starts[0].mixture.weights.shape)
-    best = search.best_of(starts, equal_noise)
-    return search, search.free_noise(best) if blind.runner.data.units.may_be_equal else best
+    best = search.best_of(starts, form)
+    return search, best if mixture is None else noise.free(search, best, tested=False)
 
 
 def _widen(prior: Prior, shape: tuple[int, ...]) -> Prior:
@@ -55,7 +61,7 @@ def _anneal(search: Search, start: Model) -> Model:
     extra = np.diag(extra) if start.noise_var.ndim == 2 else extra
     for share in (0.1, 0.01):
         start = start.replace(noise_var=search.noise_var + share * extra)
-        start = search.runner.climb(start, min(data.count, 4096), ROUGHLY, True, 20).model
+        start = search.runner.climb(start, min(data.count, 4096), ROUGHLY, "fixed", 20).model
     return start.replace(noise_var=search.noise_var)
 
 
@@ -78,9 +84,9 @@ def _align(search: Search, model: Model, mixture: Mixture | None, prior: Prior) 
     scales = (signs * np.sqrt(var))[..., None] * np.ones(n_sources)
     costs = np.zeros_like(scales)
     if mixture is not None:
-        r, weights, tau = search.alone(model)
-        standard = (r[weights > 0][:2048] - mean) / np.sqrt(var)
-        costs += [weights.sum() * _misfit(standard * sign, tau / var, mixture) for sign in signs]
+        r, tau = mixtures.alone(search, model)
+        standard = (r[:2048] - mean) / np.sqrt(var)
+        costs += [len(r) * _misfit(standard * sign, tau / var, mixture) for sign in signs]
         scales /= np.sqrt(source_moments(mixture)[1])
     if prior.mixing_var is not None:
         curvature = (model.mixing**2).T @ (1 / prior.mixing_var)
@@ -102,9 +108,9 @@ def _misfit(
     mean, var = source_moments(mixture)
     means = (mixture.means - mean[:, None]) / np.sqrt(var)[:, None]
     rows = []
-    for values, noise in zip(standard.T, tau, strict=True):
+    for values, blur in zip(standard.T, tau, strict=True):
         # The extra width allows for the error in the blind fit's scale and mean.
-        widths = mixture.variances / var[:, None] + noise + 0.003
+        widths = mixture.variances / var[:, None] + blur + 0.003
         squares = (values[:, None, None] - means) ** 2 / widths
         density = (mixture.weights / np.sqrt(widths) * np.exp(-squares / 2)).sum(-1)
         rows.append(-np.log(density + 1e-300).mean(0))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Key
 from bssjax._model.checks import check_count, check_data, check_key
 from bssjax._model.containers import Model
 from bssjax._runtime.tracing import compiled
-from bssjax._search.histograms import fit_mixtures, plain_guess, standard_normal
+from bssjax._search.histograms import count_bins, fit_histograms, plain_guess, standard_normal
 
 _MOST_SAMPLES = 2**15
 
@@ -52,7 +52,7 @@ def _initialize(key: Key[Array, ""], x: Array, n_sources: int, n_gaussians: int)
         return start_from_directions(key, x, weights, n_sources, n_gaussians)
     rough = rough_separation(key, x, weights, 0.1, n_sources)
     normal = standard_normal(n_sources, n_gaussians, x.dtype)
-    found, scores, _ = fit_mixtures(rough.sources, weights, rough.tau, normal, (n_gaussians,))
+    found, scores, _ = fit_histograms(count_bins(rough.sources), rough.tau, normal, (n_gaussians,))
     mixture = jax.tree.map(lambda field: field[jnp.arange(n_sources), scores.argmax(1)], found)
     return Model(rough.mixing, mixture, rough.noise_var, rough.offset)
 

@@ -20,11 +20,6 @@ class Knowledge(NamedTuple):
     noise_var: np.ndarray | None
     prior: Prior
 
-    @property
-    def names_channels(self) -> bool:
-        """Whether it speaks of single channels, which the fit must then keep as they are."""
-        return self.noise_var is not None or self.prior.mixing_var is not None
-
 
 def check_knowledge(
     n_channels: int, n_sources: Any, mixture: Mixture | None, noise_var: Any, prior: Prior | None

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from bssjax._recording.units import Units
+from bssjax._search import blind
 from bssjax._search.knowledge import MOST_SOURCES
 from bssjax._search.runner import Climb
 from bssjax._search.search import Search, evidence
@@ -17,10 +18,11 @@ def choose_n_sources(search: Search) -> tuple[Climb, dict[int, float]]:
     best = min(_covariance_rank(data.units, data.pilot_count), most)
     fits: dict[int, Climb] = {}
     while untried := [n for n in (best, best - 1, best + 1) if 1 <= n <= most and n not in fits]:
-        fits |= {n: search.run(n) for n in untried}
-        best = max(fits, key=lambda n: evidence(fits[n]))
+        fits |= {n: blind.run(search, n) for n in untried}
+        redundant = search.redundant
+        best = max(fits, key=lambda n: evidence(fits[n], redundant))
     shift = data.pilot_count * data.units.log_volume
-    return fits[best], {n: evidence(fits[n]) - shift for n in sorted(fits)}
+    return fits[best], {n: evidence(fits[n], redundant) - shift for n in sorted(fits)}
 
 
 def _covariance_rank(units: Units, count: int) -> int:

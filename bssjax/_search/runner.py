@@ -37,7 +37,7 @@ class Climb:
     progress: Progress
     history: History
     count: int
-    equal_noise: bool
+    noise: str  # "fixed", "tied" to its pattern, or "free" for each channel
     expectation: str
 
     @property
@@ -54,7 +54,7 @@ class Journal(Protocol):
 
     def resume(self, fresh: Progress) -> tuple[Progress, History | None]: ...
 
-    def record(self, progress: Progress, history: History, equal_noise: bool) -> None: ...
+    def record(self, progress: Progress, history: History) -> None: ...
 
 
 class _Programs(NamedTuple):
@@ -100,7 +100,7 @@ class Runner:
         start: Model | Climb,
         count: int | None,
         errors: float,
-        equal_noise: bool,
+        noise: str,
         max_iter: int | None = None,
     ) -> Climb:
         """Fit the first `count` samples (None: all), to within `errors` standard errors.
@@ -108,7 +108,7 @@ class Runner:
         Starting from a `Climb` keeps the curvature that it has learnt.
         """
         model = self._cast(start.model if isinstance(start, Climb) else start)
-        engine, problem = self._pose(model, equal_noise)
+        engine, problem = self._pose(model, noise)
         run = self._load(model, engine, problem, count)
         count = count or self.data.total
         progress = run.begin(model, problem)
@@ -133,16 +133,16 @@ class Runner:
                 rows.append(row)
             done += len(rows)
             history = _join([history, *rows] if history else rows)
-            self.journal.record(progress, history, equal_noise)
+            self.journal.record(progress, history)
             self.report(len(rows), float(history.objective[-1]) / count)
         assert history is not None
-        return Climb(jax.tree.map(np.asarray, progress), history, count, equal_noise, engine.name)
+        return Climb(jax.tree.map(np.asarray, progress), history, count, noise, engine.name)
 
     def expect(self, like: Model) -> None:
         """Compile, beside other work, for a climb on the pilot from a model of this shape."""
         if self.expectation != "exact":  # whose programs depend on mixtures not yet known
             like = self._cast(like)
-            self._load(like, *self._pose(like, True), self.data.pilot_count)
+            self._load(like, *self._pose(like, "tied"), self.data.pilot_count)
 
     def _cast(self, tree: Any) -> Any:
         return jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), tree)
@@ -161,14 +161,16 @@ class Runner:
         engine = choose_engine(self.expectation, n_labels, model.mixing.shape)
         return engine if isinstance(engine, Exact) else Propagation(adaptive=True)
 
-    def _pose(self, model: Model, equal_noise: bool) -> tuple[Engine, Problem]:
+    def _pose(self, model: Model, noise: str) -> tuple[Engine, Problem]:
         engine = self._choose_engine(model)
+        # Noise that is at its floor stays there, so one program serves all three forms.
+        held = noise == "fixed" and model.noise_var.ndim == 1
         prior: Any = GuardedPrior(
             **vars(self.prior),
             pseudo_count=0.5 * ("means" in self.learn),
-            noise_floor=self.data.units.noise_floor,
+            noise_floor=model.noise_var if held else self.data.units.noise_floor,
         )
-        prior = self._cast(prior).replace(equal_noise=np.bool_(equal_noise))
+        prior = self._cast(prior).replace(equal_noise=np.bool_(noise != "free"))
         n_labels = engine.n_labels if isinstance(engine, Exact) else 0
         return engine, Problem(Summed(None, None), prior, n_labels)
 

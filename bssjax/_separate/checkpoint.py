@@ -1,7 +1,6 @@
 """Checkpoints. `separate` is a fixed sequence of runs, so resuming replays it from a journal."""
 
 import hashlib
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +10,18 @@ import numpy as np
 from bssjax._loop.driver import History, Progress
 from bssjax._model.containers import Model
 from bssjax._recording.prepared import Prepared
+from bssjax._recording.screening import chunks
+from bssjax._runtime.programs import source_digest
 from bssjax._separate import archive
 
 
 def _fingerprint(data: Prepared, arguments: Any) -> str:
-    outline = version("bssjax"), data.x.shape, jax.tree.structure(arguments)
+    outline = source_digest(), data.x.shape, data.dtype, jax.tree.structure(arguments)
     digest = hashlib.sha256(repr(outline).encode())
-    for leaf in (data.rows, *jax.tree.leaves(arguments)):
+    for leaf in jax.tree.leaves(arguments):
         digest.update(np.ascontiguousarray(leaf).data)
+    for part in chunks(data.x):
+        digest.update(np.ascontiguousarray(data.x[part]).data)
     return digest.hexdigest()
 
 
@@ -52,13 +55,13 @@ class Journal:
         leaves = [self._arrays[f"run{self._run}.{index}"] for index in range(layout.num_leaves)]
         return layout.unflatten(leaves)
 
-    def record(self, progress: Progress, history: History, equal_noise: bool) -> None:
+    def record(self, progress: Progress, history: History) -> None:
         if self._path is None:
             return
         for index, leaf in enumerate(jax.tree.leaves((progress, history))):
             self._arrays[f"run{self._run}.{index}"] = np.asarray(leaf)
-        equal_noise = equal_noise and self._units.may_be_equal
-        self.save(self._units.model_outward(progress.model, equal_noise))
+        model = jax.device_get(progress.model)
+        self.save(self._units.model_outward(model, self._units.is_equal(model.noise_var)))
 
     def save(self, model: Model) -> None:
         if self._path is not None:

@@ -1,34 +1,101 @@
 """Inference with a fitted model on a recording of any length, in any units, with gaps."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from bssjax._inference.engines import Engine, choose_engine, count_labels
 from bssjax._inference.exact import Exact
-from bssjax._inference.queries import describe, log_likelihood
+from bssjax._inference.queries import log_likelihood
 from bssjax._inference.samples import Samples
 from bssjax._model.checks import working_dtype
-from bssjax._model.containers import Model, source_moments
+from bssjax._model.containers import Model
 from bssjax._recording import screening
+from bssjax._recording.faults import Faults
 from bssjax._recording.prepared import round_up
-from bssjax._runtime.programs import call, default_device
-from bssjax._search.search import pad
+from bssjax._runtime import programs
+from bssjax._search.alone import Reduced, noise_whitener
+from bssjax._search.doubt import Doubt
+from bssjax._separate.summaries import Question, by_enumeration, by_propagation, with_gaps
 
-# Beyond this many noise widths a value is an outlier whose square would overflow float32.
-_FURTHEST = 1e12
+# Each set of channels present costs the exact engine a call, so it takes gaps only where so many
+# channels can be missing in at most this many ways.
+_MOST_PATTERNS = 32
 
 
-def fill(out: np.ndarray, field: str, model: Model, x: screening.Raw, expectation: str) -> None:
-    """Write the posterior's "mean", "var" or "labels" for x into `out` (T, n)."""
-    dtype = working_dtype(x)
-    informative = model.mixing.any(1)
-    for part in screening.chunks(x):
-        chunk, target = x[part], out[part]
-        for present, rows in _patterns(np.isnan(chunk), informative):
-            target[rows] = _describe(field, model, present, chunk[rows], expectation, dtype)
+@dataclass(frozen=True)
+class Reader:
+    """A model, and how to put a recording to it."""
+
+    model: Model
+    expectation: str
+    doubt: Doubt | None
+    faults: Faults | None
+    device: Any
+
+    def fill(self, out: np.ndarray, field: str, x: screening.Raw, mass: float = 0.0) -> None:
+        """Write the posterior's "mean", "var" or "labels" for x into `out` (T, n), or the ends of
+        its "interval" of this `mass` into `out` (T, n, 2)."""
+        for part in screening.chunks(x):
+            rows, added = x[part], None
+            if self.doubt is not None and field in ("var", "interval"):
+                added = self.doubt.added_var(self._answer(Question("mean"), rows))
+            out[part] = self._answer(Question(field, mass, added), rows)
+
+    def _answer(self, question: Question, rows: screening.Raw) -> np.ndarray:
+        dtype = working_dtype(rows)
+        if self.faults is None:
+            return self._of_rows(question, rows, dtype)
+        sides = self.faults.sides(rows) if self.faults.clipped.any() else None
+        rows = self.faults.without_glitches(rows)
+        if sides is not None and (railed := sides.any(1)).any():
+            # A clipped value is missing, unless the other channels would put it inside its rail.
+            given, sides = rows[railed], sides[railed]
+            sources = self._of_rows(Question("mean"), np.where(sides, np.nan, given), dtype)
+            beyond = sides * (sources @ self.model.mixing.T + self.model.offset - given) > 0
+            rows = np.array(rows, float)
+            rows[railed] = np.where(
+                beyond | ((sides != 0) & (question.field != "mean")), np.nan, given
+            )
+        return self._of_rows(question, rows, dtype)
+
+    def _of_rows(self, question: Question, rows: screening.Raw, dtype: np.dtype) -> np.ndarray:
+        informative = self.model.mixing.any(1)
+        missing = np.isnan(rows) & informative
+        if not missing.any():
+            return self._of_pattern(question, informative, rows, dtype)
+        found: list[tuple[np.ndarray, np.ndarray]] = []
+        counts, n_live = missing.sum(1), int(informative.sum())
+        ways = [count for count in np.unique(counts).tolist() if self._by_pattern(n_live, count)]
+        listed = np.flatnonzero(by_pattern := np.isin(counts, ways))
+        for present, where in _patterns(missing[listed], informative) if len(listed) else ():
+            at = listed[where]
+            found.append((at, self._of_pattern(question.of(at), present, rows[at], dtype)))
+        if len(at := np.flatnonzero(~by_pattern)):
+            found.append((at, with_gaps(question.of(at), self.model, rows[at], self.device, dtype)))
+        order = np.argsort(np.concatenate([at for at, _ in found]))
+        return np.concatenate([values for _, values in found])[order]
+
+    def _by_pattern(self, n_live: int, n_missing: int) -> bool:
+        if not n_missing or self.expectation == "exact":
+            return True
+        few = math.comb(n_live, n_missing) <= _MOST_PATTERNS
+        return few and isinstance(_engine(self.model, n_missing, self.expectation), Exact)
+
+    def _of_pattern(
+        self, question: Question, present: np.ndarray, rows: screening.Raw, dtype: np.dtype
+    ) -> np.ndarray:
+        reduced = Reduced(self.model, present)
+        engine = _engine(
+            self.model, int(self.model.mixing.any(1).sum() - present.sum()), self.expectation
+        )
+        method = by_enumeration if isinstance(engine, Exact) else by_propagation
+        return method(question, reduced.model, reduced.project(rows), self.device, dtype)
 
 
 def total_log_likelihood(model: Model, x: screening.Raw) -> float:
@@ -40,13 +107,6 @@ def total_log_likelihood(model: Model, x: screening.Raw) -> float:
     )
 
 
-def noise_whitener(model: Model, present: Bool[np.ndarray, " m"]) -> Float[np.ndarray, "p p"]:
-    """The triangular map that gives the channels present unit noise."""
-    if model.noise_var.ndim == 2:
-        return np.linalg.inv(np.linalg.cholesky(model.noise_var[present][:, present]))
-    return np.diag(np.broadcast_to(model.noise_var, present.shape)[present] ** -0.5)
-
-
 def _patterns(
     missing: Bool[np.ndarray, "T m"], informative: Bool[np.ndarray, " m"]
 ) -> Iterator[tuple[Bool[np.ndarray, " m"], slice | np.ndarray]]:
@@ -54,76 +114,38 @@ def _patterns(
     if not missing.any():
         yield informative, slice(None)
         return
-    patterns, inverse = np.unique(~missing & informative, axis=0, return_inverse=True)
-    order = np.argsort(inverse.ravel(), kind="stable")
-    yield from zip(patterns, np.split(order, np.cumsum(np.bincount(inverse.ravel()))), strict=False)
+    packed = np.ascontiguousarray(np.packbits(missing & informative, axis=1))
+    _, inverse = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
+    for rows in np.split(np.argsort(inverse, kind="stable"), np.cumsum(np.bincount(inverse))[:-1]):
+        yield ~missing[rows[0]] & informative, rows
 
 
-def _reduce(
-    model: Model, present: np.ndarray, whitener: np.ndarray
-) -> tuple[Float[np.ndarray, "r n"], np.ndarray]:
-    """The mixing matrix in r = min(m, n) coordinates of unit noise, and their basis (p, r) among
-    the whitened channels present. Done here in float64, it leaves the core one shape for every
-    pattern."""
-    basis, mixing = np.linalg.qr(whitener @ model.mixing[present])
-    room = (0, min(model.mixing.shape) - len(mixing)), (0, 0)
-    mixing = np.pad(mixing, room)
-    # A source that no channel hears keeps its prior; the core needs a column that is not 0.
-    unheard = ~mixing.any(0)
-    mixing[-1, unheard] = 1e-6 / np.sqrt(source_moments(model.mixture)[1][unheard])
-    return mixing, np.pad(basis, room[::-1])
-
-
-def _engine(model: Model, present: np.ndarray, expectation: str) -> Engine:
+def _engine(model: Model, n_missing: int, expectation: str) -> Engine:
     """By the channels that are heard, since with gaps the sources may outnumber them."""
-    n_heard = int(present.sum()) if (present != model.mixing.any(1)).any() else len(model.mixing)
+    n_heard = int(model.mixing.any(1).sum()) - n_missing if n_missing else len(model.mixing)
     return choose_engine(expectation, count_labels(model.mixture), (n_heard, model.mixing.shape[1]))
 
 
 def _log_likelihood(model: Model, present: np.ndarray, rows: np.ndarray) -> float:
-    whitener = noise_whitener(model, present)
-    mixing, basis = _reduce(model, present, whitener)
-    white = (rows - model.offset)[:, present] @ whitener.T
-    inside = white @ basis
-    outside = ((white - inside @ basis.T) ** 2).sum()
+    reduced, whiten = Reduced(model, present), noise_whitener(model, present)
+    y = reduced.project(rows)
+    white = whiten((rows[:, present] - reduced.centre).T)
+    outside = ((white - reduced.basis @ (reduced.basis.T @ white)) ** 2).sum()
     # Padded with unused rows, so that few programs are compiled.
-    padded = np.pad(inside, ((0, round_up(len(rows), 1024) - len(rows)), (0, 0)))
-    samples = Samples(padded.astype(np.float32), rows=np.array([0, len(rows)], np.int32))  # type: ignore[arg-type]
-    expectation = _engine(model, present, "auto").name
-    total = log_likelihood(Model(mixing, model.mixture, 1.0), samples, expectation=expectation)
-    constant = np.log(np.diag(whitener)).sum() - (len(basis) - len(mixing)) * np.log(2 * np.pi) / 2
-    return float(float(total) - outside / 2 + len(rows) * constant)
+    padded: Any = np.pad(y, ((0, round_up(len(y), 1024) - len(y)), (0, 0))).astype(np.float32)
+    span: Any = np.array([0, len(y)], np.int32)
+    expectation = _engine(model, int(model.mixing.any(1).sum() - present.sum()), "auto").name
+    total = log_likelihood(reduced.model, Samples(padded, rows=span), expectation=expectation)
+    if model.noise_var.ndim == 2:
+        log_det = np.linalg.slogdet(model.noise_var[present][:, present])[1]
+    else:
+        log_det = np.log(np.broadcast_to(model.noise_var, present.shape)[present]).sum()
+    constant = log_det + (len(white) - y.shape[1]) * np.log(2 * np.pi)
+    constant += 2 * np.log(reduced.spread).sum()
+    return float(float(total) - (outside + len(rows) * constant) / 2)
 
 
-def _describe(
-    field: str,
-    model: Model,
-    present: np.ndarray,
-    rows: np.ndarray,
-    expectation: str,
-    dtype: np.dtype,
-) -> np.ndarray:
-    whitener = noise_whitener(model, present)
-    mixing, basis = _reduce(model, present, whitener)
-    projection = basis.T @ whitener
-    centred = (rows if present.all() else rows[:, present]) - model.offset[present]
-    y = np.clip(centred @ projection.T, -_FURTHEST, _FURTHEST).astype(dtype)
-
-    engine, mixture = _engine(model, present, expectation), model.mixture
-    if isinstance(engine, Exact):
-        engine = Exact(round_up(engine.n_labels, 64))
-    if field != "labels":  # padding would renumber them
-        mixture = pad(mixture, round_up(mixture.weights.shape[1], 4))
-    core = Model(mixing, mixture, np.ones(()), np.zeros(len(mixing)))
-    core = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), core)
-
-    # Three sizes of call, so that few programs are compiled.
-    size = 64 if len(y) <= 64 else 2**13 if len(y) < 2**16 else 2**16
-    padded = np.pad(y, ((0, -len(y) % size), (0, 0)))
-    pieces = [
-        call(default_device(), describe, core, Samples(piece), engine=engine, wanted=(field,))[
-            field
-        ]
-        for piece in padded.reshape(-1, size, y.shape[1])
-    ]
-    return np.concatenate(pieces)[: len(y)]
+def find_device(name: tuple[str, int] | None) -> Any:
+    """The device of this platform and number if this process has it, else the default."""
+    named = [device for device in jax.local_devices() if (device.platform, device.id) == name]
+    return named[0] if named else programs.default_device()

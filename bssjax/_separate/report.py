@@ -1,30 +1,34 @@
 """A finished fit as the user gets it: warnings, units, scale, sign and order."""
 
-import math
-from collections.abc import Callable
 from operator import itemgetter
 
 import jax
 import numpy as np
 
 from bssjax._loop.driver import History, Status
-from bssjax._model.containers import Model, reorder, rescale, source_moments
+from bssjax._model.containers import Model, Prior, reorder, rescale, source_moments
 from bssjax._recording.screening import warn
 from bssjax._recording.units import Units
+from bssjax._search.doubt import Doubt
 from bssjax._search.knowledge import Knowledge
+from bssjax._search.mixtures import pad
 from bssjax._search.runner import Climb
-from bssjax._search.search import pad, sizes
+from bssjax._search.search import sizes
 from bssjax._separate.result import source_power
 
 
-def review(best: Climb, count: int, knowledge: Knowledge) -> bool:
-    """Whether the fit converged. Warns of what makes the result doubtful."""
-    status = Status(int(best.progress.status))
-    if status == Status.NON_FINITE:
+def check_finite(best: Climb) -> None:
+    if best.progress.status == Status.NON_FINITE:
         raise FloatingPointError(
             "the likelihood is not finite at any start: check that mixture, noise_var and prior "
             "are in the units of x"
         )
+
+
+def review(best: Climb, counts: np.ndarray, knowledge: Knowledge) -> bool:
+    """Whether the fit converged. Warns of what makes the result doubtful, given how many
+    independent samples each source is worth."""
+    status = Status(int(best.progress.status))
     if status == Status.MAX_ITER:
         warn(
             f"the fit did not converge in {best.progress.n_iter} iterations: raise max_iter, or "
@@ -35,7 +39,7 @@ def review(best: Climb, count: int, knowledge: Knowledge) -> bool:
             "the fit stopped before it converged, as no step improved it: try fewer sources, "
             'another seed, or expectation="exact"'
         )
-    gaussian = _near_gaussian(best.model, count).sum()
+    gaussian = _near_gaussian(best.model, counts).sum()
     if gaussian > 1 and knowledge.prior.mixing_var is None:
         warn(
             f"{gaussian} sources are too near Gaussian to be told apart, so any rotation of them "
@@ -44,7 +48,7 @@ def review(best: Climb, count: int, knowledge: Knowledge) -> bool:
     return status == Status.CONVERGED
 
 
-def _near_gaussian(model: Model, count: int) -> np.ndarray:
+def _near_gaussian(model: Model, count: np.ndarray) -> np.ndarray:
     """Which sources `count` samples cannot tell from Gaussian, given the noise on each.
 
     A source's gain is the divergence of its blurred mixture from a Gaussian, times the count.
@@ -64,23 +68,15 @@ def _near_gaussian(model: Model, count: int) -> np.ndarray:
     density = (weights / widths * np.exp(-(((points - centres) / widths) ** 2) / 2)).sum(1)
     chances = (weights * mass / mass.sum()).reshape(n_sources, -1)
     divergence = (chances * np.log(density + 1e-300)).sum(1) + 0.5
-    return count * divergence < 1.5 * math.log(count) + min(n_sensors, n_sources)
+    return count * divergence < 1.5 * np.log(count + 1) + min(n_sensors, n_sources)
 
 
-def present(best: Climb, units: Units, knowledge: Knowledge) -> tuple[Model, History]:
-    """The model and the history, as the user gets them."""
-    outward, inner = _outward(best, units, knowledge), best.history
-    stacked = Model(inner.mixing, inner.mixture, inner.noise_var, inner.offset)
-    rows = [outward(jax.tree.map(itemgetter(i), stacked)) for i in range(len(inner.objective))]
-    models = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
-    objective = inner.objective.astype(float) - best.count * units.log_volume
-    return rows[-1], History(objective, inner.step_size, **vars(models))
-
-
-def _outward(best: Climb, units: Units, knowledge: Knowledge) -> Callable[[Model], Model]:
-    """The map from the fit's models to the user's units and the result's scale, sign and order."""
+def present(
+    best: Climb, doubt: Doubt, units: Units, knowledge: Knowledge, noise: str
+) -> tuple[Model, History, Doubt]:
+    """The model, the history and the doubt, as the user gets them."""
     _, mixture, noise_var, prior = knowledge
-    equal_noise = best.equal_noise and units.may_be_equal
+    equal_noise = noise != "per_channel" and units.is_equal(best.model.noise_var)
 
     def convert(model: Model) -> Model:
         model = jax.tree.map(lambda leaf: np.asarray(leaf, float), model)
@@ -90,14 +86,37 @@ def _outward(best: Climb, units: Units, knowledge: Knowledge) -> Callable[[Model
         model = model.replace(mixture=mixture or learnt)
         return model if noise_var is None else model.replace(noise_var=noise_var)
 
-    if mixture is not None:
-        return convert
-    final = convert(best.model)
-    mean, var = source_moments(final.mixture)
+    inner = best.history
+    stacked = Model(inner.mixing, inner.mixture, inner.noise_var, inner.offset)
+    rows = [convert(jax.tree.map(itemgetter(i), stacked)) for i in range(len(inner.objective))]
+    order = np.arange(best.model.mixing.shape[1])
+    if mixture is None:
+        mean, scale, order = _convention(rows[-1], prior)
+        rows = [reorder(rescale(row, mean, scale), order) for row in rows]
+    models = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+    objective = inner.objective.astype(float) - best.count * units.log_volume
+    history = History(objective, inner.step_size, **vars(models))
+    return rows[-1], history, _doubt_outward(doubt, rows[-1], order, units)
+
+
+def _convention(model: Model, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The shift, signed scale and order that learnt sources are given."""
+    mean, var = source_moments(model.mixture)
     order, scale = np.arange(len(mean)), np.ones_like(var)
     if not jax.tree.leaves(prior):
         scale = np.sqrt(var)
     if prior.mixing_var is None or not prior.mixing_mean.any():
-        scale = scale * np.where(final.mixing[abs(final.mixing).argmax(0), order] < 0, -1, 1)
-        order = np.argsort(-source_power(final), kind="stable")
-    return lambda model: reorder(rescale(convert(model), mean, scale), order)
+        scale = scale * np.where(model.mixing[abs(model.mixing).argmax(0), order] < 0, -1, 1)
+        order = np.argsort(-source_power(model), kind="stable")
+    return mean, scale, order
+
+
+def _doubt_outward(doubt: Doubt, model: Model, order: np.ndarray, units: Units) -> Doubt:
+    low, high, (_, var) = doubt.low, doubt.high, source_moments(model.mixture)
+    if low.ndim == 1 and model.noise_var.ndim == 1 and len(low) == units.live.sum():
+        low, high = np.ones((2, len(units.live)))
+        low[units.live], high[units.live] = doubt.low, doubt.high
+    else:
+        low, high = np.asarray(low.min()), np.asarray(high.max())
+    crosstalk = doubt.crosstalk[order][:, order] * var[:, None] / var
+    return Doubt(low, high, doubt.floor[order] * var, crosstalk)

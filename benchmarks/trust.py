@@ -1,0 +1,220 @@
+"""Whether `separate` can be trusted where the model is wrong, or the noise is hard to see.
+
+python -m benchmarks.trust [--draws 20] [PART ...]
+"""
+
+import argparse
+import functools
+import warnings
+
+import numpy as np
+
+import bssjax
+from benchmarks import accuracy, awkward, machine, peers, recordings, scores, suite
+from benchmarks.suite import Row
+from bssjax.sklearn import BayesianICA
+
+
+def _table(*columns):
+    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+
+
+def _row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def eeg(options):
+    import mne
+
+    from bssjax.mne import fit_ica
+
+    def by_mne(raw, seed):
+        with mne.use_log_level("error"):
+            ica = fit_ica(raw, seed=seed)
+        return ica.unmixing_matrix_ @ ica.pca_components_ / ica.pre_whitener_.T
+
+    info = mne.create_info(32, 128, "eeg")
+    sample = mne.io.RawArray(recordings.eeg().T * 1e-6, info, verbose="error")
+    names = [name for name in peers.PACKAGES if name in options.peers]
+    _table("bits", "`fit_ica`", "`denoise=False`", "`inv(mixing)`", *names)
+    for name, raw in (("32 channels", sample), ("64 channels", recordings.motor_eeg())):
+        x = raw.get_data().T * 1e6
+        bits = functools.partial(recordings.information_reduction, x)
+        ours = [
+            [
+                bits(by_mne(raw, seed)),
+                bits(BayesianICA(denoise=False, random_state=seed).fit(x).components_),
+                bits(np.linalg.inv(bssjax.separate(x, seed=seed).model.mixing)),
+            ]
+            for seed in range(3)
+        ]
+        theirs = [f"{bits(peers.unmixing(peer, x, x.shape[1])):.2f}" for peer in names]
+        _row(name, *(f"{min(one):.2f} to {max(one):.2f}" for one in np.transpose(ours)), *theirs)
+
+
+def coverage(options):
+    rows = [row for row in suite.ROWS if row.n_sensors >= row.n_sources]
+    kinds = ("Laplace", 4), ("uniform", 4), ("skewed", 3)
+    rows += [Row(kind, size, size, snr) for kind, size in kinds for snr in (10, 20, 30, 60)]
+    _table(
+        "90 % intervals",
+        "sources: mean",
+        "draws over 80 %",
+        "width",
+        "A: mean",
+        "draws over 80 %",
+        "width",
+    )
+    for row in (row for row in dict.fromkeys(rows) if options.rows in str(row)):
+        of_sources, of_mixing = [], []
+        for trial in map(row.draw, range(options.draws)):
+            result = bssjax.separate(trial.x, row.n_sources)
+            of_sources.append(scores.of_intervals(trial, result))
+            errors = result.mixing_errors
+            of_mixing.append(scores.of_mixing_errors(trial, result, errors))
+        cells = []
+        for shares, widths in map(np.transpose, (of_sources, of_mixing)):
+            cells += [
+                f"{100 * shares.mean():.1f}",
+                (shares >= 0.8).sum(),
+                f"{np.median(widths):.1f}",
+            ]
+        _row(row, *cells)
+
+
+def clean(options):
+    _table("Laplace, 4x4", "median SDR", "most behind the best peer")
+    for snr in (30, 40, 50, 60):
+        ours, best = [], []
+        for trial in map(Row("Laplace", 4, 4, snr).draw, range(options.draws)):
+            ours.append(scores.of_result(trial, bssjax.separate(trial.x))[1])
+            unmixings = [peers.unmixing(peer, trial.x, 4) for peer in options.peers]
+            best.append(max(scores.of_unmixing(trial, one)[1] for one in unmixings))
+        _row(f"{snr} dB", f"{np.median(ours):.1f}", f"{np.subtract(best, ours).max():.2f}")
+
+
+def ecg(options):
+    _table(
+        "largest chi-square less twice the exact mean's",
+        "`separate`",
+        "EP in `posterior`",
+        "converged",
+    )
+    for name in ("FOETAL_ECG", "a03", "a16"):
+        x, excess, converged = recordings.ecg(name), [], 0
+        for seed in range(3):
+            result = bssjax.separate(x, seed=seed)
+            means = [bssjax.posterior(result.model, x, expectation=e).mean for e in ("exact", "ep")]
+            exact, *others = (
+                scores.chi_squares(result.model, x, s) for s in (*means, result.sources)
+            )
+            excess.append([(other - 2 * exact).max() for other in others[::-1]])
+            converged += result.converged
+        _row(name, *np.max(excess, 0).round(1), f"{converged} of 3")
+
+
+def digits_accuracy(transformer):
+    from sklearn.datasets import load_digits
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.model_selection import cross_val_score
+    from sklearn.pipeline import make_pipeline
+
+    pipeline = make_pipeline(transformer, LogisticRegression(max_iter=1000))
+    return cross_val_score(pipeline, *load_digits(return_X_y=True)).mean()
+
+
+def arrays(options):
+    from sklearn.decomposition import FastICA
+
+    _table("worst source's correlation", "bssjax", "FastICA", "most behind in a draw")
+    left = []
+    for case in awkward.CASES:
+        found = []
+        for seed in range(options.draws // 2):
+            x, sources, n_sources = case(np.random.default_rng(seed))
+            result = bssjax.separate(x, n_sources)
+            theirs = x @ peers.timed("FastICA", x, n_sources)[0].T
+            found.append(
+                [scores.worst_correlation(one, sources) for one in (result.sources, theirs)]
+            )
+            left += [awkward.pulse_left(x, result)] if case is awkward.pulses else []
+        _row(
+            case.__name__.replace("_", " "),
+            *np.mean(found, 0).round(3),
+            np.diff(found).max().round(3),
+        )
+    both = BayesianICA(7, random_state=0), FastICA(7, max_iter=1000, random_state=0)
+    _row("digits: a classifier's accuracy", *(f"{digits_accuracy(one):.3f}" for one in both), "")
+    print(f"\nAt most {max(left):.2%} of a pulse is left.")
+
+
+def flawed(options):
+    accuracy.header()
+    for row in (row for row in suite.FLAWED_ROWS if options.rows in str(row)):
+        draws = map(row.draw, range(options.draws))
+        accuracy.compare(row, draws, options.draws * ("jamica" in options.peers))
+
+
+def published(options):
+    """The rows of the accuracy benchmark, without their peers."""
+    settings = argparse.Namespace(**vars(options) | {"peers": False, "long_jamica_draws": 0})
+    accuracy.simulated(settings)
+    if recordings.folder() is not None:
+        accuracy.speech(settings)
+        accuracy.pictures(settings)
+
+
+def gaps(options):
+    _table("scattered NaN", "angle / SDR", "complete", "time against complete")
+    for row, share in (
+        (Row("mixed", 16, 16, 20, 20_000), 0.02),
+        (Row("mixed", 16, 16, 20, 20_000), 0.2),
+        (Row("mixed", 32, 32, 20, 20_000), 0.05),
+        (Row("mixed", 64, 8, 10, 20_000), 0.1),
+    ):
+        trial = row.draw(0)
+        holed = np.where(np.random.default_rng(0).random(trial.x.shape) < share, np.nan, trial.x)
+        found = {}
+
+        def work(name, x, found=found, trial=trial):
+            found[name] = scores.of_result(trial, bssjax.separate(x, trial.mixing.shape[1]))
+
+        works = functools.partial(work, 0, holed), functools.partial(work, 1, trial.x)
+        _, times = machine.race(*works, repeats=1)
+        cells = (f"{angle:.2f} / {sdr:.1f}" for angle, sdr in found.values())
+        _row(f"{row}, {share:.0%} missing", *cells, f"{times[0] / times[1]:.1f}x")
+
+
+def wide(options):
+    import tracemalloc
+
+    _table("1,500 spectra", "seconds", "MB beyond x", "worst correlation")
+    for n_channels in (1000, 1000, 3000, 10_000):
+        x, sources, _ = awkward.spectra(np.random.default_rng(0), 1500, n_channels)
+        tracemalloc.start()
+        seconds = machine.seconds(lambda x=x: bssjax.separate(x, 3).sources)
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        quality = scores.worst_correlation(bssjax.separate(x, 3).sources, sources)
+        _row(f"{n_channels:,} channels", f"{seconds:.1f}", f"{peak:.0f}", f"{quality:.4f}")
+
+
+def main():
+    parts = (eeg, coverage, clean, ecg, arrays, flawed, published, gaps, wide)
+    parts = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=20)
+    parser.add_argument("--rows", default="", help="only the rows with this in their name")
+    parser.add_argument("--peers", type=lambda text: text.split(","), default=list(peers.PACKAGES))
+    options = machine.parse_parts(parser, parts)
+    warnings.simplefilter("ignore")
+    for name in options.parts:
+        print(f"\n## {name}\n", flush=True)
+        if name in ("eeg", "ecg") and recordings.folder() is None:
+            print("skipped: set BSSJAX_DATA to the folder of public recordings")
+        else:
+            parts[name](options)
+
+
+if __name__ == "__main__":
+    main()

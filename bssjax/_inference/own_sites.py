@@ -1,0 +1,101 @@
+"""Expectation propagation with site variances of each sample's own: O(n^3) a sample and sweep.
+
+It is for samples that the shared variances do not suit: those far in the tails, and those with
+channels missing. With C the covariance of the channels present, the data enter through
+
+    G = A' inv(C) A,    h = A' inv(C) (x - E[x]).
+
+Sites N(a, b) in place of the priors' own moments turn these into inv(I + G diag(b - var)) [G, h].
+The functions take NumPy or JAX arrays, and the sources have zero mean and unit variance.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from bssjax._model.containers import Mixture
+
+PerSample = Float[Array | np.ndarray, "B n"]
+
+N_SWEEPS = 24
+# A site is never surer than this share of its cavity, nor vaguer than this many prior variances.
+_LEAST_VAR, _MOST_VAR = 0.01, 300.0
+
+
+class Cavities(NamedTuple):
+    """Each source alone is r = s + N(0, tau). Its posterior, moved by `shift`, has a mean that
+    explains x together with the others'. The shift is 0 once the sweeps have settled."""
+
+    r: PerSample
+    tau: PerSample
+    shift: PerSample
+
+
+def components(mixture: Mixture, found: Cavities) -> tuple[Any, Any, Any]:
+    """The weights, means and variances (q, B, n) of the sources' posterior mixtures."""
+    xp = found.r.__array_namespace__()
+    weights, means, variances = (field.T[:, None] for field in vars(mixture).values())
+    total, deviation = variances + found.tau[None], found.r[None] - means
+    present = weights > 0
+    logs = xp.log(xp.where(present, weights, 1) ** 2 / total) - deviation**2 / total
+    logs = xp.where(present, logs / 2, -xp.inf)
+    heights, share = xp.exp(logs - logs.max(0, keepdims=True)), variances / total
+    centres = means + share * deviation + found.shift[None]
+    return heights / heights.sum(0, keepdims=True), centres, share * found.tau[None]
+
+
+def moments(weights: Any, means: Any, variances: Any) -> tuple[Any, Any]:
+    """The mean and variance of mixtures whose Gaussians run along the first axis."""
+    mean = (weights * means).sum(0)
+    return mean, (weights * (variances + (means - mean[None]) ** 2)).sum(0)
+
+
+def with_sites(
+    gram: Float[Array | np.ndarray, "#B n n"], heard: PerSample, site_var: PerSample
+) -> tuple[Any, Any]:
+    """G and h under these site variances."""
+    xp = heard.__array_namespace__()
+    system = xp.eye(heard.shape[1], dtype=heard.dtype)[None] + gram * (site_var - 1)[:, None]
+    both = xp.concatenate([xp.broadcast_to(gram, system.shape), heard[..., None]], axis=2)
+    solved = xp.linalg.solve(system, both)
+    return solved[..., :-1], solved[..., -1]
+
+
+def sweep(
+    mixture: Mixture, gram: Any, heard: PerSample, site: PerSample, site_var: PerSample, index: Any
+) -> tuple[PerSample, PerSample, Cavities]:
+    """From G and h `with_sites`: the next sites' means and variances, and the cavities now."""
+    xp = heard.__array_namespace__()
+    total = 1 / xp.maximum(xp.diagonal(gram, axis1=1, axis2=2), 1e-12)
+    tau = xp.maximum(total - site_var, 8 * xp.finfo(heard.dtype).eps * total)
+    slope = heard - (gram @ site[..., None])[..., 0]
+    r, joint_mean = site + total * slope, site + site_var * slope
+    mean, var = moments(*components(mixture, Cavities(r, tau, xp.zeros_like(r))))
+
+    # Steps shorten, so that sites which swing between two modes come to rest.
+    step = 0.8 / (1 + index / 12)
+    matching = xp.minimum(var * tau / xp.maximum(tau - var, 1e-3 * tau), _MOST_VAR)
+    matching = xp.maximum(matching, _LEAST_VAR * xp.minimum(tau, 1))
+    new_var = site_var * (matching / site_var) ** step
+    target = joint_mean + step * (mean - joint_mean)
+    return target + new_var * (target - r) / tau, new_var, Cavities(r, tau, joint_mean - mean)
+
+
+def settle(mixture: Mixture, gram: np.ndarray, heard: np.ndarray) -> Cavities:
+    """On the host, where each sample can stop as soon as it has settled."""
+    found = Cavities(*np.empty((3, *heard.shape)))
+    active, site, site_var = np.arange(len(heard)), np.zeros_like(heard), np.ones_like(heard)
+    now = gram, heard
+    for index in range(N_SWEEPS):
+        site, new_var, seen = sweep(mixture, *now, site, site_var, index)
+        for whole, part in zip(found, seen, strict=True):
+            whole[active] = part
+        moving = (seen.shift**2 * (1 / site_var + 1 / seen.tau)).max(1) > 0.01
+        moving |= index == 0
+        if not moving.any():
+            break
+        active, site, site_var, heard = active[moving], site[moving], new_var[moving], heard[moving]
+        gram = gram if len(gram) == 1 else gram[moving]
+        now = with_sites(gram, heard, site_var)
+    return found

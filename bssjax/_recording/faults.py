@@ -1,0 +1,106 @@
+"""Values that are not the signal's: glitches far beyond it, and a converter's limits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from bssjax._recording.screening import Raw, chunks
+
+PerChannel = Float[np.ndarray, " m"]
+
+# In units of the size that more than a handful of samples reach. Real tails stay well inside.
+_HUGE, _LARGE = 20, 3
+_MOST_COMPARED = 1000
+
+
+@dataclass(frozen=True)
+class Faults:
+    """A value outside `low` to `high` is missing. One equal to `floor` or `ceiling` says only
+    that the signal was beyond it. Each is infinite for a channel with no such fault."""
+
+    low: PerChannel
+    high: PerChannel
+    floor: PerChannel
+    ceiling: PerChannel
+
+    @property
+    def glitchy(self) -> Bool[np.ndarray, " m"]:
+        return np.isfinite(self.low) | np.isfinite(self.high)
+
+    @property
+    def clipped(self) -> Bool[np.ndarray, " m"]:
+        return np.isfinite(self.floor) | np.isfinite(self.ceiling)
+
+    def without_glitches(self, rows: Raw) -> Raw:
+        """NaN for each glitch, and for the whole of a row that has several."""
+        if not self.glitchy.any():
+            return rows
+        wild = (rows < self.low) | (rows > self.high)
+        return np.where(wild | (wild.sum(1, keepdims=True) > 1), np.nan, rows)
+
+    def sides(self, rows: Raw) -> np.ndarray:
+        """-1 for a value at its floor, 1 at its ceiling, else 0."""
+        return (rows == self.ceiling).astype(np.int8) - (rows == self.floor)
+
+
+def no_faults(n_channels: int) -> Faults:
+    return Faults(*np.outer([-1, 1, -1, 1], np.full(n_channels, np.inf)))
+
+
+def find_faults(
+    held: Raw, least: PerChannel, most: PerChannel, live: Bool[np.ndarray, " m"]
+) -> tuple[Faults, np.ndarray]:
+    """The faults of rows in random order, and the positions of huge rows that are no fault."""
+    n_rows = min(max(2**20 // held.shape[1], 2**11), 2**15)
+    ordered = np.sort(np.array(held[:n_rows].T, float, order="C"), 1)
+    counts = (~np.isnan(ordered)).sum(1)
+    index = np.arange(len(ordered))
+    centre = ordered[index, counts // 2]
+    handful = np.minimum(np.maximum(20, counts // 500), counts // 20)
+    size = np.sort(abs(ordered - centre[:, None]), 1)[index, counts - handful - 1]
+    size, centre = np.where(live & (size > 0), size, np.inf), np.nan_to_num(centre)
+
+    reach, pulses = _HUGE * size, np.zeros(0, int)
+    if ((least < centre - reach) | (most > centre + reach)).any():
+        pulses, heights = _recurring(held, centre, size)
+        reach = np.where(heights > 0, np.maximum(_HUGE, 2 * heights), _HUGE) * size
+    wild = (least < centre - reach) | (most > centre + reach)
+    reach = np.where(wild, reach, np.inf)
+
+    floor, ceiling = (
+        np.where(live & _is_rail(ordered, end, held[:n_rows], live), end, side * np.inf)
+        for side, end in ((-1, least), (1, most))
+    )
+    return Faults(centre - reach, centre + reach, floor, ceiling), pulses
+
+
+def _recurring(held: Raw, centre: PerChannel, size: PerChannel) -> tuple[np.ndarray, PerChannel]:
+    """Large rows that come again from one direction, on several channels, are a source's. Returns
+    their positions, and how far they reach on each channel."""
+    large = [np.fmax.reduce(abs(held[part] - centre) / size, 1) > _LARGE for part in chunks(held)]
+    found = np.flatnonzero(np.concatenate(large))[:_MOST_COMPARED]
+    rows = np.nan_to_num((held[found] - centre) / size)
+    unit = rows / abs(rows).max(1, keepdims=True)
+    unit /= np.linalg.norm(unit, axis=1, keepdims=True)
+    # Rows that are the same to the last digit are a recorder's mark, not a signal.
+    power = abs(rows).sum(1)
+    partners = (abs(unit @ unit.T) > 0.98) & (power[:, None] != power)
+    kept = partners.any(1) & ((abs(rows) > _LARGE / 2).sum(1) > 1)
+    return found[kept], abs(rows[kept]).max(0, initial=0)
+
+
+def _is_rail(
+    ordered: Float[np.ndarray, "m S"], end: PerChannel, rows: Raw, live: Bool[np.ndarray, " m"]
+) -> Bool[np.ndarray, " m"]:
+    """Whether a continuous channel rests at its extreme far more often than at any other value."""
+    at_end = rows == end
+    share = at_end.mean(0)
+    rail = (share > 0.005) & (share < 0.45) & (at_end.sum(0) >= 10)
+    # Where every channel rests at once, it is the sources that are silent.
+    silent = at_end[:, live].all(1).sum()
+    for channel in np.flatnonzero(rail):
+        counts = np.unique(ordered[channel], return_counts=True)[1]
+        resting = at_end[:, channel].sum()
+        rail[channel] = len(counts) > 32 and resting > max(5 * counts[1:-2].max(), 2 * silent)
+    return rail

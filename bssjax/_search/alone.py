@@ -1,0 +1,98 @@
+"""Each source as if seen alone, for rows on the host: the first half of expectation propagation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from bssjax._inference import ep
+from bssjax._inference.samples import Samples
+from bssjax._model.containers import Model, source_moments
+from bssjax._runtime import programs
+from bssjax._search.passes import block_rows, is_cpu
+from bssjax._search.runner import tabulate
+
+# Beyond this many standard deviations a value is an outlier whose square would overflow float32.
+_FURTHEST = 1e12
+
+
+def noise_whitener(model: Model, present: Bool[np.ndarray, " m"]) -> Callable[[Any], Any]:
+    """The triangular map, or its transpose, that gives the channels present unit noise."""
+    if model.noise_var.ndim == 2:
+        whitener = np.linalg.inv(np.linalg.cholesky(model.noise_var[present][:, present]))
+        return lambda columns, transposed=False: (whitener.T if transposed else whitener) @ columns
+    scale = np.broadcast_to(model.noise_var, present.shape)[present, None] ** -0.5
+    return lambda columns, transposed=False: scale * columns
+
+
+class Reduced:
+    """A model in the r = min(m, n) coordinates y that its sources reach, where both the signal
+    and the noise are uncorrelated and y has unit variance.
+
+    Found here in float64, they leave the core one well-conditioned shape whatever the units and
+    whichever channels are `present`.
+    """
+
+    def __init__(self, model: Model, present: Bool[np.ndarray, " m"]) -> None:
+        model = jax.tree.map(lambda leaf: np.asarray(leaf, float), model)
+        mean, var = source_moments(model.mixture)
+        whiten: Any = noise_whitener(model, present)
+        white = whiten(model.mixing[present] * np.sqrt(var))
+        left, values, right = np.linalg.svd(white, full_matrices=False)
+        short = min(model.mixing.shape) - len(values)
+        self.spread = np.sqrt(1 + np.pad(values, (0, short)) ** 2)
+        self.basis = np.pad(left, ((0, 0), (0, short)))
+        mixing = np.pad(values[:, None] * right, ((0, short), (0, 0))) / self.spread[:, None]
+        # A source that no channel hears keeps its prior; the core needs a column that is not 0.
+        mixing[-1, abs(mixing).max(0) < 1e-6] = 1e-6
+        mixing /= np.sqrt(var)
+        self.model = Model(
+            mixing, model.mixture, np.maximum(self.spread**-2, 1e-12), -mixing @ mean
+        )
+        self.present, self.centre = present, (model.offset + model.mixing @ mean)[present]
+        self._projection = whiten(self.basis / self.spread, True)
+
+    def project(self, rows: np.ndarray) -> Float[np.ndarray, "S r"]:
+        centred = (rows if self.present.all() else rows[:, self.present]) - self.centre
+        return np.clip(centred @ self._projection, -_FURTHEST, _FURTHEST)
+
+
+def cast(tree: Any, dtype: np.dtype) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
+
+
+def piece(device: Any, width: int, n_columns: int, dtype: np.dtype) -> Samples:
+    """The shape of the samples that a program for each sample's results takes at a time."""
+    size = 2**13 if is_cpu(device) else 2**17
+    like: Any = jax.ShapeDtypeStruct((size, n_columns), dtype), np.zeros(2, np.int32)
+    return Samples(like[0], rows=like[1], block_size=min(block_rows(width, size, device), size))
+
+
+def in_pieces(program: Callable[..., Any], like: Samples, first: Any, *arrays: np.ndarray) -> Any:
+    """`program(first, samples, *others)` on any number of rows, a piece at a time."""
+    size, results = like.x.shape[0], []
+    for start in range(0, len(arrays[0]), size):
+        count = min(size, len(arrays[0]) - start)
+        padded: Any = [np.ones((size, rows.shape[1]), like.x.dtype) for rows in arrays]
+        for target, rows in zip(padded, arrays, strict=True):
+            target[:count] = rows[start : start + count]
+        span: Any = np.array([0, count], np.int32)
+        samples = Samples(padded[0], rows=span, block_size=like.block_size)
+        results.append(program(first, samples, *padded[1:]))
+    length = len(arrays[0])
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *results)
+
+
+def load_cavities(device: Any, model: Model) -> Callable[[Model, np.ndarray], tuple[Any, ...]]:
+    """The function from a reduced model of this shape and its y to `ep.cavities` and tau."""
+    tables = programs.load(device, tabulate, model, engine=ep.Propagation(adaptive=True))
+    like = piece(device, model.mixture.weights.size, len(model.mixing), model.mixing.dtype)
+    program = programs.load(device, ep.cavities, tables.shapes, like)
+
+    def cavities(model: Model, y: np.ndarray) -> tuple[Any, ...]:
+        found = tables(model)
+        return *in_pieces(program, like, found, y), np.asarray(found.sites.tau)
+
+    return cavities

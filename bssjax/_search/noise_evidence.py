@@ -1,0 +1,136 @@
+"""What the data say of the noise, in closed form: see docs/noise.md.
+
+Unmixed linearly, y = s + e. A source's mixture can absorb the variance of its own e, but not the
+covariance N_ij of two. With psi the score functions, that shows in E[psi_i(y_i) psi_j(y_j)].
+Noise makes n (n - 1) / 2 such covariances from at most m variances, so it can be tested.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from bssjax._model.containers import Mixture, Model, source_moments
+
+# Of the pairs' departure from independence, noise must explain this share to be believed.
+_LEAST_EXPLAINED = 0.7
+
+
+@dataclass(frozen=True)
+class NoiseEvidence:
+    """Of `count` samples, on the m channels' noise variances v: the log-likelihood is about
+    score v - v' information v / 2. The sources have unit variance."""
+
+    count: int
+    score: Float[np.ndarray, " m"]
+    information: Float[np.ndarray, "m m"]
+    chi_square: float  # of all pairs, against independence
+    n_pairs: int
+    unmixing: Float[np.ndarray, "n m"]
+    sharpness: Float[np.ndarray, " n"]  # the Fisher information J of each y; its noise is under 1/J
+
+    def along(self, pattern: Float[np.ndarray, " m"]) -> tuple[float, float]:
+        """The multiple of a pattern that the noise seems to be, and its standard error."""
+        information = max(pattern @ self.information @ pattern, 1e-300)
+        return float(pattern @ self.score / information), float(information**-0.5)
+
+    def per_channel(self) -> tuple[float, int]:
+        """The part of the chi-square that a variance for each channel explains, and how many of
+        those variances are positive."""
+        scale = np.sqrt(np.diag(self.information)) + 1e-150
+        score, information = self.score / scale, self.information / np.outer(scale, scale)
+        kept = score > 0
+        while kept.any():
+            found = np.linalg.solve(
+                information[kept][:, kept] + 1e-6 * np.eye(kept.sum()), score[kept]
+            )
+            if (found >= 0).all():
+                return float(found @ score[kept]), min(int(kept.sum()), self.n_pairs)
+            kept[np.flatnonzero(kept)[found.argmin()]] = False
+        return 0.0, 0
+
+    @property
+    def dispersion(self) -> float:
+        """The chi-square that noise leaves, over its degrees of freedom; 1 if chance explains it."""
+        explained, n_variances = self.per_channel()
+        left, freedom = self.chi_square - explained, self.n_pairs - n_variances
+        return left / freedom if freedom and left > freedom + 4 * math.sqrt(2 * freedom) + 4 else 1
+
+    @property
+    def refutes_noise(self) -> bool:
+        """Whether the sources depend on each other in ways that noise mostly fails to explain."""
+        unexplained = (self.dispersion - 1) * self.n_pairs
+        return unexplained > max((1 - _LEAST_EXPLAINED) * (self.chi_square - self.n_pairs), 0)
+
+
+def standardize(model: Model) -> tuple[Float[np.ndarray, "m n"], Mixture, Float[np.ndarray, " m"]]:
+    """A for sources of zero mean and unit variance, their mixture, and the mean of x."""
+    mixture = Mixture(*(np.asarray(field, float) for field in vars(model.mixture).values()))
+    mean, var = source_moments(mixture)
+    mixture = mixture.replace(
+        means=(mixture.means - mean[:, None]) / np.sqrt(var)[:, None],
+        variances=mixture.variances / var[:, None],
+    )
+    return model.mixing * np.sqrt(var), mixture, model.offset + model.mixing @ mean
+
+
+def linear_unmixing(model: Model) -> tuple[Float[np.ndarray, "n m"], Float[np.ndarray, " n"]]:
+    """The unbiased unmixing of least noise, to sources of unit variance; and that noise."""
+    noise = np.diag(model.noise_var) if model.noise_var.ndim == 1 else model.noise_var
+    whitener = np.linalg.inv(np.linalg.cholesky(noise.astype(float)))
+    white = np.linalg.pinv(whitener @ standardize(model)[0])
+    return white @ whitener, (white**2).sum(1)
+
+
+def weigh_noise(model: Model, rows: Float[np.ndarray, "S m"]) -> NoiseEvidence:
+    """The model's A need only be near the truth, and its noise does not matter if m = n."""
+    (mixing, mixture, centre), count = standardize(model), len(rows)
+    unmixing, tau = linear_unmixing(model)
+    centred = (rows - centre).T
+    y = (unmixing @ centred).astype(np.float32)
+    psi = _score_functions(mixture, tau, y)
+    y -= y.mean(1, keepdims=True)
+    psi -= psi.mean(1, keepdims=True)
+    # Scaled so that E[psi y] = 1, as it is for a true score function.
+    crossed = (psi @ y.T).astype(float) / count
+    gain = 1 / np.maximum(np.diag(crossed), 1e-6)
+    crossed, paired = crossed * gain[:, None], (psi @ psi.T) * np.outer(gain, gain) / count
+    sharpness, var = np.diag(paired), (y**2).mean(1).astype(float) + 1e-30
+
+    # What is left of each pair's score once those of A_ij and A_ji have had their share.
+    i, j = np.triu_indices(len(y), 1)
+    kappa = np.maximum(sharpness * var, 1 + 1e-3)
+    det = kappa[i] * kappa[j] - 1
+    score = (
+        paired[i, j]
+        - (
+            sharpness[j] * (kappa[i] - 1) * crossed[i, j]
+            + sharpness[i] * (kappa[j] - 1) * crossed[j, i]
+        )
+        / det
+    )
+    root = np.sqrt(count * sharpness[i] * sharpness[j] * (kappa[i] - 1) * (kappa[j] - 1) / det)
+    z, design = count * score / root, unmixing[i] * unmixing[j] * root[:, None]
+    total_score, information = z @ design, design.T @ design
+
+    if len(mixing) > len(y) and model.noise_var.ndim == 1:  # the noise outside the span of A
+        outside = (np.eye(len(mixing)) - mixing @ unmixing) / model.noise_var[:, None]
+        total_score = total_score + ((outside @ centred) ** 2).sum(1) / 2
+        information = information + count * outside**2 / 2
+    return NoiseEvidence(count, total_score, information, float(z @ z), len(z), unmixing, sharpness)
+
+
+def _score_functions(
+    mixture: Mixture, tau: Float[np.ndarray, " n"], y: Float[np.ndarray, "n S"]
+) -> Float[np.ndarray, "n S"]:
+    """Minus the slope of each source's log-density, once blurred by its noise."""
+    psi = np.empty_like(y)
+    for source, (weights, means, variances) in enumerate(zip(*vars(mixture).values(), strict=True)):
+        fields = np.stack([weights, means, variances + tau[source]])[:, weights > 0, None]
+        weights, means, variances = fields.astype(y.dtype)
+        slopes = (y[source] - means) / variances
+        logs = np.log(weights) - (np.log(variances) + slopes * (y[source] - means)) / 2
+        heights = np.exp(np.maximum(logs - logs.max(0), -60))
+        psi[source] = (heights * slopes).sum(0) / heights.sum(0)
+    return psi
