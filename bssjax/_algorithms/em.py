@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from jaxtyping import Array, Key
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Key
 
 from bssjax._algorithms.base import (
     Estimate,
@@ -16,8 +18,16 @@ from bssjax._algorithms.base import (
 from bssjax._algorithms.updates import update_mixture, update_sensors
 from bssjax._inference.engines import ENGINES
 from bssjax._inference.results import Statistics
+from bssjax._model import noise as _noise
 from bssjax._model.checks import check_choice, check_learn
-from bssjax._model.containers import Model, take_learnt
+from bssjax._model.containers import Model, Prior, rescale, source_moments, take_learnt
+from bssjax._model.priors import log_prior, mixing_precision
+
+# In standard errors of the complete data. If EM's steps shrink by a factor rho, the fixed point is
+# then NEGLIGIBLE_STEP / sqrt(1 - rho) true standard errors away.
+NEGLIGIBLE_STEP = 0.02
+# The relative change of a source's scale up to which one Newton step finds the best.
+_NEAR_SCALE = 0.05
 
 
 @dataclass(frozen=True)
@@ -28,6 +38,10 @@ class PenalizedEM(Stationary):
     label. "exact" sums over all labels, and never lowers the objective; "ep" approximates that
     sum for many sources, and "auto" chooses between the two. `learn` may add "weights", "noise"
     and "offset". EM slows down as the noise falls: prefer `QuasiNewton` there.
+
+    Unless `fit` is given a `tol`, it stops once a step changes the law of x by under 0.02 standard
+    errors. That last step also gives the sources the scales that the prior prefers, which EM
+    itself nears only slowly.
     """
 
     learn: tuple[str, ...] = ("mixing", "means", "variances")
@@ -65,3 +79,73 @@ class PenalizedEM(Stationary):
             return gradient
         soft = posterior_gradient(self._expect(model, problem), problem.prior)
         return take_learnt(("weights", "means", "variances"), soft, gradient)
+
+
+def finish_early(
+    old: Model,
+    step: Step,
+    prior: Prior,
+    learn: tuple[str, ...],
+    count: Float[Array, ""],
+    limit: float,
+) -> Step:
+    """The step from `old`, made the last if it is under `limit` standard errors.
+
+    The likelihood does not see the sources' scales, so EM moves them only as fast as the prior
+    outweighs the complete data. The rule does not wait for that: it ignores the scales, and sets
+    them at the end.
+    """
+    new = step.model
+    if not {"mixing", "means", "variances"} <= {*learn}:
+        done = _standardized_change(old, new, count) < limit
+        return step._replace(distance=jnp.where(done, 0, step.distance))
+    change = _scale_change(new, prior)
+    done = _standardized_change(_unit_sources(old), _unit_sources(new), count) < limit
+    done &= abs(change).max() < _NEAR_SCALE
+    scaled = rescale(new, jnp.zeros_like(change), 1 + jnp.where(done, change, 0))
+    gain = jnp.where(done, log_prior(scaled, prior) - log_prior(new, prior), 0)
+    return step._replace(
+        model=scaled, objective=step.objective + gain, distance=jnp.where(done, 0, step.distance)
+    )
+
+
+def _unit_sources(model: Model) -> Model:
+    _, var = source_moments(model.mixture)
+    return rescale(model, jnp.zeros_like(var), jnp.sqrt(var))
+
+
+def _standardized_change(old: Model, new: Model, count: Float[Array, ""]) -> Float[Array, ""]:
+    """The largest change of a parameter, in the standard errors that known s and z would give."""
+    old, new = jax.lax.stop_gradient((old, new))
+    change = jax.tree.map(jnp.subtract, new, old)
+    n_sensors, mixture = len(new.mixing), new.mixture
+    whitener = _noise.whitener(new.noise_var, n_sensors)
+    mean, var = source_moments(mixture)
+    # Padding and exact symbols do not move.
+    weights = jnp.where(mixture.weights > 0, mixture.weights, jnp.inf)
+    variances = jnp.where(mixture.variances > 0, mixture.variances, jnp.inf)
+    squares = [
+        (whitener @ change.mixing) ** 2 * (var + mean**2)[None],
+        (whitener @ change.offset) ** 2,
+        (whitener @ _noise.covariance(change.noise_var, n_sensors) @ whitener.T) ** 2 / 2,
+        change.mixture.weights**2 / weights,
+        mixture.weights * change.mixture.means**2 / variances,
+        mixture.weights * (change.mixture.variances / variances) ** 2 / 2,
+    ]
+    return jnp.sqrt(count * jnp.concatenate([part.ravel() for part in squares]).max())
+
+
+def _scale_change(model: Model, prior: Prior) -> Float[Array, " n"]:
+    """Newton's step on the log prior in c, where column j of A is times 1 + c_j and s_j over it."""
+    slope = curvature = jnp.zeros_like(model.mixing[0])
+    if prior.mixing_var is not None:
+        weighted = mixing_precision(prior) * model.mixing
+        slope += (weighted * (prior.mixing_mean - model.mixing)).sum(0)
+        curvature += (weighted * model.mixing).sum(0)
+    if prior.variance_shape is not None:
+        present = model.mixture.weights != 0
+        shape = prior.variance_shape - 1
+        rate = prior.variance_rate / jnp.where(present, model.mixture.variances, 1)
+        slope += 2 * jnp.where(present, shape - rate, 0).sum(1)
+        curvature += 2 * jnp.where(present, shape + rate, 0).sum(1)
+    return slope / jnp.where(curvature > 0, curvature, 1)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Key
 
-from bssjax._inference import given
+from bssjax._inference import given, scalar
 from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples
 from bssjax._model import noise as _noise
@@ -92,23 +92,14 @@ def update_classes(
 ) -> Mixture:
     """Section IV: partition the samples by each source's label, and describe each class."""
     mixture = model.mixture
-    estimates, estimate_var = given.given_other_sources(model, samples.x, sources)
-    labels = given.classify_each(key, mixture, estimates, estimate_var)
-    # (n, q, T): sums run several times faster over the last axis.
-    members = labels.T[:, None] == jnp.arange(mixture.weights.shape[1])[None, :, None]
-    if samples.weights is not None:
-        members &= samples.weights[None, None] > 0
-    counts, estimates = members.sum(2).astype(estimates.dtype), estimates.T[:, None]
-    new = mixture
-    if "means" in learn:
-        sums = jnp.where(members, estimates, 0).sum(2)
-        new = new.replace(means=_ratio(sums, counts, mixture.means))
+    counts, means, scatter = given.partition(key, model, samples, sources)
+    new = mixture.replace(means=means) if "means" in learn else mixture
     if "variances" in learn:
-        scatter = jnp.where(members, (estimates - new.means[..., None]) ** 2, 0).sum(2)
+        scatter += counts * (means - new.means) ** 2
         if variance_prior == "component":
             variances = _penalized_variances(mixture, scatter / 2, counts, prior)
         else:
-            tau = estimate_var[:, None]
+            tau = scalar.matched_filter(model)[1][:, None]
             blurred = mixture.replace(variances=mixture.variances + tau)
             variances = _penalized_variances(blurred, scatter, counts, prior) - tau
             variances = jnp.maximum(variances, 1e-3 * tau)

@@ -1,20 +1,25 @@
 """Inference when the labels or the sources are given."""
 
+import functools
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from bssjax._inference import labels as label_tables
 from bssjax._inference import scalar
 from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples, map_blocks, over_time, sum_blocks
 from bssjax._model import noise as _noise
-from bssjax._model.containers import Mixture, Model, source_moments
+from bssjax._model.containers import Model, source_moments
 from bssjax._model.sampling import sample_given_labels
 from bssjax._runtime.tracing import run_if
+
+# A class's scatter under this share of its squares about the old mean has lost digits.
+_LEAST_SCATTER = 0.01
 
 
 def given_labels(
@@ -64,31 +69,74 @@ def given_sources(model: Model, samples: Samples, sources: Float[Array, "T n"]) 
     return scalar.to_statistics(model, law, whitener, log_likelihood, moments, products)
 
 
-def given_other_sources(
-    model: Model, x: Float[Array, "T m"], sources: Float[Array, "T n"]
-) -> tuple[Float[Array, "T n"], Float[Array, " n"]]:
-    """The paper's m_j(t) and sigma_j^2: each source's estimate with the others held fixed."""
+class Classes(NamedTuple):
+    """Section IV's partition T_z of the m_j(t), each source's estimate with the others fixed."""
+
+    counts: Float[Array, "n q"]
+    means: Float[Array, "n q"]  # an empty class has its Gaussian's
+    scatter: Float[Array, "n q"]  # the sum of squares about those
+
+
+def partition(
+    key: Key[Array, ""], model: Model, samples: Samples, sources: Float[Array, "T n"]
+) -> Classes:
+    """Classify each source by its most probable label given the others; ties break at random."""
+    n_sensors, n_sources = model.mixing.shape
+    n_gaussians = model.mixture.weights.shape[1]
     matched, tau = scalar.matched_filter(model)
-    alone = jax.vmap(lambda x, s: s + matched @ (x - model.mixing @ s - model.offset))
-    return alone(x, sources), tau
+    law = scalar.channel(model.mixture, tau)
+    crosstalk = matched @ model.mixing * (1 - jnp.eye(n_sources, dtype=tau.dtype))
+
+    def describe(centres: Float[Array, "n q"], *lots: Float[Array, "T n*q"]) -> tuple:
+        """The classes, from one pass of sums about `centres`, and whether those are to be trusted."""
+
+        def block(rows: Float[Array, "c B"], weights: Float[Array, " B"]) -> tuple[Array, Array]:
+            x, s, drawn = jnp.split(rows, [n_sensors, n_sensors + n_sources])
+            estimates = matched @ (x - model.offset[:, None]) - crosstalk @ s
+            # A list entry for each Gaussian, as in `scalar.tilt`.
+            members = _largest(
+                [
+                    height[:, None] - (estimates - mean[:, None]) ** 2 * precision[:, None] / 2
+                    for height, mean, precision in zip(*(field.T for field in law), strict=True)
+                ]
+            )
+            if lots:
+                drawn = drawn.reshape(n_sources, n_gaussians, -1).swapaxes(0, 1)
+                chosen = jnp.where(jnp.stack(members), drawn, -1).argmax(0)
+                members = [chosen == k for k in range(n_gaussians)]
+            moments = [
+                [
+                    jnp.where(member, (estimates - centre[:, None]) ** power, 0) @ weights
+                    for member, centre in zip(members, centres.T, strict=True)
+                ]
+                for power in range(3)
+            ]
+            tied = sum(member.astype(weights.dtype) for member in members) - 1
+            return jnp.array(moments).mT, tied @ weights
+
+        joined = Samples(jnp.hstack([samples.x, sources, *lots]), samples.weights, mesh=samples.mesh)
+        (counts, sums, squares), ties = sum_blocks(block, joined, law.means.size)
+        shift = sums / jnp.maximum(counts, 1)
+        scatter = jnp.maximum(squares - sums * shift, 0)
+        cancels = (counts > 1) & (scatter < _LEAST_SCATTER * squares)
+        return Classes(counts, centres + shift, scatter), ~(ties.any() | cancels.any())
+
+    def with_care() -> Classes:
+        lots = jax.random.uniform(key, (len(sources), law.means.size), jnp.float32)
+
+        def recentre(classes: Classes, _: None) -> tuple[Classes, None]:
+            return describe(classes.means, lots.astype(tau.dtype))[0], None
+
+        return jax.lax.scan(recentre, quick._replace(means=law.means), length=2)[0]
+
+    # Random numbers are dear, and after the first iterations ties and long moves are rare.
+    quick, trusted = describe(law.means)
+    return run_if(~trusted, with_care, quick)
 
 
-def classify_each(
-    key: Key[Array, ""], mixture: Mixture, estimates: Float[Array, "T n"], var: Float[Array, " n"]
-) -> Int[Array, "T n"]:
-    """Each source's most probable label given its estimate, with ties broken at random."""
-    law = scalar.channel(mixture, var)
-    # (q, n, T): with time first, the reductions over q are several times slower.
-    height, means, precisions = (field.T[..., None] for field in law)
-    log_weight = height - (estimates.T[None] - means) ** 2 * precisions / 2
-    best = log_weight == log_weight.max(0, keepdims=True)
-    # Random numbers are dear, and ties are rare after the first iteration.
-    lots = run_if(
-        best.sum() > estimates.size,
-        lambda: jax.random.uniform(key, best.shape[::-1], jnp.float32).T,
-        jnp.zeros(best.shape, jnp.float32),
-    )
-    return jnp.where(best, lots, -1).argmax(0).astype(jnp.int32).T
+def _largest(values: list[Float[Array, "n B"]]) -> list[Bool[Array, "n B"]]:
+    top = functools.reduce(jnp.maximum, values)
+    return [value == top for value in values]
 
 
 def update_sources(

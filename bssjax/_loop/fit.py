@@ -1,18 +1,19 @@
 """`fit`: run an algorithm from a start."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int, Key
 
-from bssjax._algorithms.base import Algorithm, Problem, Stationary
+from bssjax._algorithms.base import Algorithm, Problem, Stationary, Step
+from bssjax._algorithms.em import NEGLIGIBLE_STEP, PenalizedEM, finish_early
 from bssjax._algorithms.quasi_newton import QuasiNewton
 from bssjax._inference.engines import count_labels
 from bssjax._inference.queries import Data, check_inputs
 from bssjax._loop import implicit
-from bssjax._loop.driver import History, Monitor, Status, advance, begin
+from bssjax._loop.driver import History, Monitor, Status, advance, begin, relative_change
 from bssjax._model.checks import check_choice, check_count, check_key, check_prior, fixed_key
 from bssjax._model.containers import Model, Prior
 from bssjax._runtime.tracing import compiled, is_traced
@@ -45,7 +46,7 @@ def fit(
     prior: Prior | None = None,
     *,
     max_iter: int = 100,
-    tol: float = 1e-6,
+    tol: float | None = None,
     key: Key[Array, ""] | None = None,
     monitor: Monitor | None = None,
     gradient: str | None = None,
@@ -53,9 +54,11 @@ def fit(
     """Fit a model to x (T, m). What the algorithm does not learn stays as it is in `start`.
 
     The loop stops once the model's relative change falls below `tol` (for `QuasiNewton`, the
-    scaled gradient); `tol=0` runs all `max_iter` iterations. `key` breaks ties, and is fixed by
-    default. `monitor(model)` may return any pytree, which `history.monitor` stacks; bind its data
-    with `jax.tree_util.Partial`, and new data will not recompile.
+    scaled gradient); `tol=0` runs all `max_iter` iterations. The default is 1e-6, and
+    `PenalizedEM` then also stops once its steps are far below the sampling error, unless the
+    gradient is implicit. `key` breaks ties, and is fixed by default. `monitor(model)` may return
+    any pytree, which `history.monitor` stacks; bind its data with `jax.tree_util.Partial`, and new
+    data will not recompile.
 
     `gradient` says how `jax.grad` and `jax.jvp` go through the fit. "unrolled" differentiates the
     iterations. "implicit", the default and only choice for `QuasiNewton`, differentiates the
@@ -63,8 +66,7 @@ def fit(
     zero mean. Hard labels are held fixed by both.
     """
     check_algorithm(algorithm)
-    if not is_traced(tol) and not tol >= 0:
-        raise ValueError(f"tol must be 0 or more, not {tol!r}")
+    tolerance = check_tolerance(tol)
     if monitor is not None and not callable(monitor):
         raise TypeError(f"monitor must be a function of the model, not {monitor!r}")
     if monitor is not None and not isinstance(monitor, Partial):
@@ -72,15 +74,30 @@ def fit(
     start, samples = check_inputs(start, x)
     problem = Problem(samples, check_prior(prior, start), count_labels(start.mixture))
     return run_fit(
-        fixed_key() if key is None else check_key(key),
+        check_key(fixed_key() if key is None else key),
         start,
         problem,
         monitor,
-        tol if is_traced(tol) else float(tol),
+        tolerance,
         algorithm,
         check_count("max_iter", max_iter),
         _is_implicit(algorithm, gradient),
     )
+
+
+class Tolerance(NamedTuple):
+    """Values, not settings, so that one program serves every `tol`."""
+
+    distance: float
+    standard_errors: float  # of a step of `PenalizedEM`
+
+
+def check_tolerance(tol: float | None) -> Tolerance:
+    if tol is None:
+        return Tolerance(1e-6, NEGLIGIBLE_STEP)
+    if not is_traced(tol) and not tol >= 0:
+        raise ValueError(f"tol must be 0 or more, not {tol!r}")
+    return Tolerance(tol if is_traced(tol) else float(tol), 0.0)
 
 
 def check_algorithm(algorithm: Algorithm) -> Algorithm:
@@ -106,13 +123,28 @@ def _is_implicit(algorithm: Algorithm, gradient: str | None) -> bool:
     return gradient == "implicit"
 
 
+@dataclass(frozen=True)
+class _FinishingEarly(Algorithm):
+    """EM that also stops at a step of under `limit` standard errors."""
+
+    em: PenalizedEM
+    limit: float
+
+    def step(self, key: Key[Array, ""], model: Model, state: Any, problem: Problem) -> Step:
+        step = self.em.step(key, model, state, problem)
+        distance = relative_change(model, step.model) if step.distance is None else step.distance
+        count = implicit.count_samples(problem)
+        step = step._replace(distance=distance)
+        return finish_early(model, step, problem.prior, self.em.learn, count, self.limit)
+
+
 @compiled("algorithm", "max_iter", "is_implicit")
 def run_fit(
     key: Key[Array, ""],
     start: Model,
     problem: Problem,
     monitor: Monitor | None,
-    tol: float,
+    tolerance: Tolerance,
     algorithm: Any,
     max_iter: int,
     is_implicit: bool,
@@ -120,7 +152,11 @@ def run_fit(
     inputs = start, problem, monitor
     first, seen, monitor = jax.lax.stop_gradient(inputs) if is_implicit else inputs
     progress = begin(key, first, seen, monitor, algorithm)
-    progress, history = advance(progress, seen, monitor, tol, max_iter, algorithm, max_iter)
+    stepper, tol = algorithm, tolerance.distance
+    # An implicit gradient holds only at the fixed point itself.
+    if isinstance(algorithm, PenalizedEM) and not is_implicit:
+        stepper = _FinishingEarly(algorithm, tolerance.standard_errors)
+    progress, history = advance(progress, seen, monitor, tol, max_iter, stepper, max_iter)
     model = progress.model
     if is_implicit:
         model = implicit.normalize(model, algorithm.learn, seen.prior)

@@ -1,5 +1,6 @@
 """Checks at the public functions' door: shapes always, values unless they are traced."""
 
+import functools
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -37,16 +38,25 @@ def check_learn(learn: str | Iterable[str], allowed: Iterable[str] = PARAMETERS)
 
 
 def fixed_key() -> Any:
-    """`jax.random.PRNGKey(0)`, without the program that making one compiles."""
+    """`jax.random.PRNGKey(0)`, without the program that making one compiles; for `check_key`."""
     return np.zeros(2, np.uint32)
 
 
 def check_key(key: Any) -> Key[Array, ""]:
-    if not hasattr(key, "dtype") or not (
-        jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or np.shape(key) == (2,)
-    ):
-        raise TypeError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}")
-    return key
+    """A key that `jax.random` takes, whichever generator is JAX's default."""
+    if hasattr(key, "dtype"):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            return key
+        if np.shape(key) == _raw_key_shape(jax.config.jax_default_prng_impl):  # type: ignore[attr-defined]
+            return key
+        if np.shape(key) == (2,):
+            return jax.random.wrap_key_data(key, impl="threefry2x32")
+    raise TypeError(f"key must be a JAX key, such as jax.random.key(0), not {key!r}")
+
+
+@functools.cache
+def _raw_key_shape(generator: str) -> tuple[int, ...]:
+    return jax.eval_shape(lambda: jax.random.PRNGKey(0, impl=generator)).shape
 
 
 def real_array(name: str, value: Any) -> Any:

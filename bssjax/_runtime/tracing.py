@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -24,11 +25,46 @@ def precise(function: Function) -> Function:
     return cast(Function, pinned)
 
 
+def _auto_sharded(function: Function) -> Function:
+    """Leave sharding to the compiler, even if the caller's mesh has explicit axes.
+
+    With those, JAX asks how every product and slice is to be sharded. The results come back
+    replicated on the caller's mesh, where they combine with the caller's other arrays.
+    """
+
+    @functools.wraps(function)
+    def on_any_mesh(*args: Any, **kwargs: Any) -> Any:
+        leaves, tree = jax.tree.flatten((args, kwargs))
+        traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
+        context = jax.sharding.get_abstract_mesh()
+        meshes = [jax.typeof(leaf).sharding.mesh for leaf in traced.values()]
+        meshes = [mesh for mesh in (*meshes, context) if not mesh.empty]
+        if context.manual_axes or not meshes:
+            return function(*args, **kwargs)
+
+        def call(arrays: dict[int, Any]) -> Any:
+            args, kwargs = tree.unflatten(arrays.get(i, leaf) for i, leaf in enumerate(leaves))
+            return function(*args, **kwargs)
+
+        # Data from `shard` bring a mesh of their own, and the other arguments join them there.
+        mesh = min(meshes, key=lambda mesh: (bool(mesh.explicit_axes), mesh == context))
+        with jax.sharding.use_abstract_mesh(mesh):
+            for i, leaf in traced.items():
+                own = jax.typeof(leaf).sharding.mesh
+                if not own.empty and own != mesh:
+                    traced[i] = jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec()))
+            if not mesh.explicit_axes:
+                return call(traced)
+            return jax.sharding.auto_axes(call, out_sharding=PartitionSpec())(traced)
+
+    return cast(Function, on_any_mesh)
+
+
 def compiled(*static: str) -> Callable[[Function], Function]:
-    """`jax.jit` with the named static arguments and full-precision products."""
+    """`jax.jit` with the named static arguments and full-precision products, on any mesh."""
 
     def decorate(function: Function) -> Function:
-        return cast(Function, jax.jit(precise(function), static_argnames=static))
+        return cast(Function, jax.jit(precise(_auto_sharded(function)), static_argnames=static))
 
     return decorate
 
@@ -72,7 +108,7 @@ def repeat(
 ) -> Array:
     """`carry = body(carry, row, shared)` for the first `count` rows of the pytree `stacked`.
 
-    A loop of traced length has no reverse mode, and a scan that skips its spare rows is slower.
+    A loop of traced length has no reverse mode, and a scan that skips its unused rows is slower.
     This is the one for values, and the other for derivatives.
     """
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -21,10 +20,11 @@ from bssjax._algorithms.quasi_newton import QuasiNewton
 from bssjax._inference.engines import count_labels
 from bssjax._inference.samples import Samples, time_mesh
 from bssjax._loop.driver import History, Status
-from bssjax._loop.fit import check_algorithm, run_fit
+from bssjax._loop.fit import Tolerance, check_algorithm, check_tolerance, run_fit
 from bssjax._model.checks import check_choice, check_count, check_key, check_model, check_prior
 from bssjax._model.containers import Model, Prior
 from bssjax._model.sampling import Draw, sample
+from bssjax._runtime.programs import count_cores
 from bssjax._runtime.tracing import compiled
 from bssjax._search.initialize import initialize
 
@@ -98,7 +98,7 @@ def monte_carlo(
     prior: Prior | Sequence[Prior] | None = None,
     noise_var: Sequence[Any] | None = None,
     max_iter: int = 100,
-    tol: float = 1e-6,
+    tol: float | None = None,
     history: bool = True,
     memory: float = 5e8,
     devices: Sequence[Any] | None = None,
@@ -111,11 +111,12 @@ def monte_carlo(
     replaces that of both `truth` and `start`.
 
     Trial i draws `sample(jax.random.split(jax.random.fold_in(key, i))[0], ...)` whatever the
-    batching, and at every value of a sweep. Batches are sized to about `memory` bytes on each of
-    the `devices` (default: all local ones). `history=False` drops the histories.
+    batching (but for "rbg" keys, whose numbers change under `vmap`), and at every value of a sweep.
+    Batches are sized to about `memory` bytes on each of the `devices` (default: all local ones).
+    `max_iter` and `tol` are `fit`'s, and `history=False` drops the histories.
     """
     key, n_trials = check_key(key), check_count("n_trials", n_trials)
-    truth = check_model(truth)
+    truth, tolerance = check_model(truth), check_tolerance(tol)
     given: dict[str, Any] = dict(zip(_SWEPT, (noise_var, prior, n_samples, algorithm), strict=True))
     swept = [name for name, value in given.items() if np.iterable(value)]
     if len(swept) > 1:
@@ -129,9 +130,12 @@ def monte_carlo(
 
     results = []
     hidden = None if progress is None else not progress
-    with tqdm(total=n_trials * len(studies), unit=" trials", disable=hidden) as bar:
+    bar = tqdm(total=n_trials * len(studies), unit=" trials", disable=hidden)
+    # The trials run on `devices`, whatever mesh the caller has set or made the key on.
+    with bar, jax.set_mesh(None):
+        key = jax.device_get(key)
         for study in studies:
-            results.append(_run_batches(key, study, n_trials, tol, history, memory, mesh, bar))
+            results.append(_run_batches(key, study, n_trials, tolerance, history, memory, mesh, bar))
     if not swept:
         return MonteCarlo(*results[0])
     stacked = MonteCarlo(*jax.tree.map(lambda *each: np.stack(each), *results))
@@ -184,7 +188,7 @@ def _run_batches(
     key: Key[Array, ""],
     study: _Study,
     n_trials: int,
-    tol: float,
+    tol: Tolerance,
     history: bool,
     memory: float,
     mesh: Mesh,
@@ -203,17 +207,13 @@ def _run_batches(
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:n_trials], *batches)
 
 
-def _count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _plan(study: _Study, n_trials: int, memory: float, n_devices: int) -> tuple[int, int]:
     """The trials in a batch, and the batches that run at once."""
     most = -(-n_trials // n_devices)
     size, n_threads = min(max(int(memory / _trial_bytes(study)), 1), most), 1
     if jax.default_backend() == "cpu":
         # XLA keeps a batch's small operations on one core, so each core gets a batch of its own.
-        n_threads = min(_count_cores(), size) if n_devices == 1 else 1
+        n_threads = min(count_cores(), size) if n_devices == 1 else 1
         size = min(-(-size // n_threads), _MOST_ON_CPU)
     return math.ceil(most / math.ceil(most / size)) * n_devices, n_threads
 
@@ -234,7 +234,7 @@ def _run(
     key: Array,
     trials: Any,
     study: _Study,
-    tol: float,
+    tol: Tolerance,
     history: bool,
     mesh: Mesh,
 ) -> tuple:
