@@ -1,4 +1,4 @@
-"""What the benchmarks need of the machine: its description, clocks and memory."""
+"""What the benchmarks need of the machine: its description, clocks, memory and tables."""
 
 import multiprocessing
 import os
@@ -61,3 +61,11 @@ def peak_megabytes():
 def in_new_process(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def table(*columns):
+    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+
+
+def row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)

@@ -18,14 +18,10 @@ from bssjax._model.examples import binary_example
 from tests import reference
 
 
-def _row(work, target, measured):
-    print(f"| {work} | {target} | {measured} |", flush=True)
-
-
 def exact_pass():
     for n_sources, n_gaussians, target in ((2, 2, 15), (4, 3, 50)):
         compiling, (tuned, plain), agreement = passes.against_plain(n_sources, n_gaussians)
-        _row(
+        machine.row(
             f"exact pass against a plain `vmap`, n = {n_sources}, q = {n_gaussians}",
             f"{target}x faster",
             f"**{plain / tuned:.0f}x**: {tuned:.0f} against {plain:.0f} ns a sample; compiles in "
@@ -33,7 +29,7 @@ def exact_pass():
         )
     for n_sources, n_gaussians in ((4, 3), (4, 4)):
         tuned, ideal = passes.against_peak(n_sources, n_gaussians)
-        _row(
+        machine.row(
             f"exact pass against its arithmetic at the peak rate, K = {n_gaussians**n_sources}",
             "within 2x",
             f"**{tuned / ideal:.1f}x**: {tuned:.0f} against {ideal:.0f} ns a sample",
@@ -57,7 +53,7 @@ def _race_picard(x):
 
 def eeg():
     if recordings.folder() is None:
-        return _row("32-channel EEG", "", "skipped: set BSSJAX_DATA")
+        return machine.row("32-channel EEG", "", "skipped: set BSSJAX_DATA")
     x = recordings.eeg()
     first, after, picard_time, result, picard = _race_picard(x)
     jamica, jamica_time = peers.timed("jamica", x, 32)
@@ -66,13 +62,13 @@ def eeg():
         recordings.information_reduction(x, unmixing)
         for unmixing in (np.linalg.inv(result.model.mixing), picard, jamica)
     )
-    _row(
+    machine.row(
         "32-channel EEG with compilation, against jamica (one run each)",
         "3x faster",
         f"**{jamica_time / first:.1f}x**: {first:.0f} s for {ours:.2f} bits, against "
         f"{jamica_time:.0f} s for {jamica:.2f}",
     )
-    _row(
+    machine.row(
         "the same once compiled, against Picard",
         "1x its time",
         f"**{after / picard_time:.1f}x**: {after:.1f} s, against {picard_time:.1f} s for "
@@ -84,7 +80,7 @@ def million():
     trial = suite.Row("mixed", 4, 4, 10, 1_000_000).draw(0)
     first, after, picard_time, result, picard = _race_picard(trial.x)
     angles = scores.of_result(trial, result)[0], scores.of_unmixing(trial, picard)[0]
-    _row(
+    machine.row(
         "mixed 4x4, 10 dB, T = 1,000,000, compiled, against Picard",
         "1x its time, 0.1x its angle",
         f"**{after / picard_time:.1f}x**: {after:.1f} s for {angles[0]:.2f} degrees, against "
@@ -125,20 +121,20 @@ def trials(count=1000, looped=100):
         name: np.median([scores.angles(one, truth.mixing).mean() for one in found[name]])
         for name in ("NumPy", "FastICA")
     }
-    _row(
+    machine.row(
         "1,000 trials of penalized EM, against a NumPy loop",
         "30x faster",
         f"**{numpy_time / after[0]:.0f}x**: {after[0]:.1f} s for {our_angle:.2f} "
         f"degrees, against {numpy_time:.0f} s for {angle['NumPy']:.2f}; compiles in "
         f"{first[0] - after[0]:.0f} s",
     )
-    _row(
+    machine.row(
         "the same, against a loop of FastICA",
         "1x its time",
         f"**{after[0] / fastica_time:.1f}x**: against {fastica_time:.1f} s for "
         f"{angle['FastICA']:.2f} degrees",
     )
-    _row(
+    machine.row(
         "the same with `tol=1e-3`",
         "",
         f"**{after[3] / fastica_time:.1f}x**: {np.median(found['early'].n_iter):.0f} iterations "
@@ -160,7 +156,7 @@ def cold_start():
         )
         times[repeat, index] = time.perf_counter() - began
     ours, theirs = np.median(times, 0)
-    _row(
+    machine.row(
         "a new process on 1,000 x 2, against jamica",
         "2x its time",
         f"**{ours / theirs:.1f}x**: {ours:.1f} against {theirs:.1f} s",
@@ -176,12 +172,12 @@ def paper_claims():
         lambda run=run: bssjax.fit(start, run[1], run[0], prior, max_iter=30, tol=0) for run in runs
     ]
     _, (em, em_long, jmap) = machine.race(*works)
-    _row(
+    machine.row(
         "penalized EM at T = 1,000,000 against 100,000",
         "10x (the paper)",
         f"**{em_long / em:.1f}x**",
     )
-    _row(
+    machine.row(
         "penalized EM against section IV's JMAP, T = 100,000",
         "2x (the paper)",
         f"**{em / jmap:.1f}x**",

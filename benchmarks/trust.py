@@ -15,14 +15,6 @@ from benchmarks.suite import Row
 from bssjax.sklearn import BayesianICA
 
 
-def _table(*columns):
-    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
-
-
-def _row(*cells):
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
-
-
 def eeg(options):
     import mne
 
@@ -36,7 +28,7 @@ def eeg(options):
     info = mne.create_info(32, 128, "eeg")
     sample = mne.io.RawArray(recordings.eeg().T * 1e-6, info, verbose="error")
     names = [name for name in peers.PACKAGES if name in options.peers]
-    _table("bits", "`fit_ica`", "`denoise=False`", "`inv(mixing)`", *names)
+    machine.table("bits", "`fit_ica`", "`denoise=False`", "`inv(mixing)`", *names)
     for name, raw in (("32 channels", sample), ("64 channels", recordings.motor_eeg())):
         x = raw.get_data().T * 1e6
         bits = functools.partial(recordings.information_reduction, x)
@@ -49,14 +41,14 @@ def eeg(options):
             for seed in range(3)
         ]
         theirs = [f"{bits(peers.unmixing(peer, x, x.shape[1])):.2f}" for peer in names]
-        _row(name, *(f"{min(one):.2f} to {max(one):.2f}" for one in np.transpose(ours)), *theirs)
+        machine.row(name, *(f"{min(one):.2f} to {max(one):.2f}" for one in np.transpose(ours)), *theirs)
 
 
 def coverage(options):
     rows = [row for row in suite.ROWS if row.n_sensors >= row.n_sources]
     kinds = ("Laplace", 4), ("uniform", 4), ("skewed", 3)
     rows += [Row(kind, size, size, snr) for kind, size in kinds for snr in (10, 20, 30, 60)]
-    _table(
+    machine.table(
         "90 % intervals",
         "sources: mean",
         "draws over 80 %",
@@ -70,7 +62,7 @@ def coverage(options):
         for trial in map(row.draw, range(options.draws)):
             result = bssjax.separate(trial.x, row.n_sources)
             of_sources.append(scores.of_intervals(trial, result))
-            errors = result.mixing_errors
+            errors = bssjax.standard_errors(result.model, trial.x)
             of_mixing.append(scores.of_mixing_errors(trial, result, errors))
         cells = []
         for shares, widths in map(np.transpose, (of_sources, of_mixing)):
@@ -79,22 +71,22 @@ def coverage(options):
                 (shares >= 0.8).sum(),
                 f"{np.median(widths):.1f}",
             ]
-        _row(row, *cells)
+        machine.row(row, *cells)
 
 
 def clean(options):
-    _table("Laplace, 4x4", "median SDR", "most behind the best peer")
+    machine.table("Laplace, 4x4", "median SDR", "most behind the best peer")
     for snr in (30, 40, 50, 60):
         ours, best = [], []
         for trial in map(Row("Laplace", 4, 4, snr).draw, range(options.draws)):
             ours.append(scores.of_result(trial, bssjax.separate(trial.x))[1])
             unmixings = [peers.unmixing(peer, trial.x, 4) for peer in options.peers]
             best.append(max(scores.of_unmixing(trial, one)[1] for one in unmixings))
-        _row(f"{snr} dB", f"{np.median(ours):.1f}", f"{np.subtract(best, ours).max():.2f}")
+        machine.row(f"{snr} dB", f"{np.median(ours):.1f}", f"{np.subtract(best, ours).max():.2f}")
 
 
 def ecg(options):
-    _table(
+    machine.table(
         "largest chi-square less twice the exact mean's",
         "`separate`",
         "EP in `posterior`",
@@ -110,7 +102,7 @@ def ecg(options):
             )
             excess.append([(other - 2 * exact).max() for other in others[::-1]])
             converged += result.converged
-        _row(name, *np.max(excess, 0).round(1), f"{converged} of 3")
+        machine.row(name, *np.max(excess, 0).round(1), f"{converged} of 3")
 
 
 def digits_accuracy(transformer):
@@ -126,7 +118,7 @@ def digits_accuracy(transformer):
 def arrays(options):
     from sklearn.decomposition import FastICA
 
-    _table("worst source's correlation", "bssjax", "FastICA", "most behind in a draw")
+    machine.table("worst source's correlation", "bssjax", "FastICA", "most behind in a draw")
     left = []
     for case in awkward.CASES:
         found = []
@@ -138,13 +130,13 @@ def arrays(options):
                 [scores.worst_correlation(one, sources) for one in (result.sources, theirs)]
             )
             left += [awkward.pulse_left(x, result)] if case is awkward.pulses else []
-        _row(
+        machine.row(
             case.__name__.replace("_", " "),
             *np.mean(found, 0).round(3),
             np.diff(found).max().round(3),
         )
     both = BayesianICA(7, random_state=0), FastICA(7, max_iter=1000, random_state=0)
-    _row("digits: a classifier's accuracy", *(f"{digits_accuracy(one):.3f}" for one in both), "")
+    machine.row("digits: a classifier's accuracy", *(f"{digits_accuracy(one):.3f}" for one in both), "")
     print(f"\nAt most {max(left):.2%} of a pulse is left.")
 
 
@@ -165,7 +157,7 @@ def published(options):
 
 
 def gaps(options):
-    _table("scattered NaN", "angle / SDR", "complete", "time against complete")
+    machine.table("scattered NaN", "angle / SDR", "complete", "time against complete")
     for row, share in (
         (Row("mixed", 16, 16, 20, 20_000), 0.02),
         (Row("mixed", 16, 16, 20, 20_000), 0.2),
@@ -182,13 +174,13 @@ def gaps(options):
         works = functools.partial(work, 0, holed), functools.partial(work, 1, trial.x)
         _, times = machine.race(*works, repeats=1)
         cells = (f"{angle:.2f} / {sdr:.1f}" for angle, sdr in found.values())
-        _row(f"{row}, {share:.0%} missing", *cells, f"{times[0] / times[1]:.1f}x")
+        machine.row(f"{row}, {share:.0%} missing", *cells, f"{times[0] / times[1]:.1f}x")
 
 
 def wide(options):
     import tracemalloc
 
-    _table("1,500 spectra", "seconds", "MB beyond x", "worst correlation")
+    machine.table("1,500 spectra", "seconds", "MB beyond x", "worst correlation")
     for n_channels in (1000, 1000, 3000, 10_000):
         x, sources, _ = awkward.spectra(np.random.default_rng(0), 1500, n_channels)
         tracemalloc.start()
@@ -196,7 +188,7 @@ def wide(options):
         peak = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
         quality = scores.worst_correlation(bssjax.separate(x, 3).sources, sources)
-        _row(f"{n_channels:,} channels", f"{seconds:.1f}", f"{peak:.0f}", f"{quality:.4f}")
+        machine.row(f"{n_channels:,} channels", f"{seconds:.1f}", f"{peak:.0f}", f"{quality:.4f}")
 
 
 def main():

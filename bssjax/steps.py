@@ -1,20 +1,22 @@
 """The single steps of the algorithms, for building your own.
 
 All are pure and compiled, and work under `jit`, `vmap` and `grad`. Data are (T, m). An update
-ignores the names in `learn` that are not its own, so one tuple can serve them all.
+ignores the names in `learn` that are not its own, so one tuple can serve them all. A
+`label_prior` (T, n, q) replaces the mixture's weights for each sample.
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Inexact, Int, Key
 
 from bssjax._algorithms import updates
 from bssjax._algorithms.base import EXPECTATIONS, Algorithm, Problem, Step, hard_estimate
 from bssjax._inference import given
 from bssjax._inference.engines import count_labels
-from bssjax._inference.queries import Data, check_inputs
+from bssjax._inference.queries import Data, LabelPrior, check_inputs
 from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples
 from bssjax._model import checks
@@ -47,8 +49,8 @@ _update_mixture = compiled("learn")(updates.update_mixture)
 _update_sensors = compiled("learn")(updates.update_sensors)
 
 
-def _pose(model: Model, x: Data) -> tuple[Model, Problem]:
-    model, samples = check_inputs(model, x)
+def _pose(model: Model, x: Data, label_prior: LabelPrior) -> tuple[Model, Problem]:
+    model, samples = check_inputs(model, x, label_prior)
     return model, Problem(samples, Prior(), count_labels(model.mixture))
 
 
@@ -57,20 +59,31 @@ def _check_per_source(name: str, values: Array, model: Model, samples: Samples) 
         raise ValueError(f"{name} must be (samples, sources), here {shape}, not {np.shape(values)}")
 
 
-def _check_sources(model: Model, x: Data, sources: Array) -> tuple[Model, Samples, Array]:
-    model, samples = check_inputs(model, x)
+def _check_sources(
+    model: Model, x: Data, sources: Array, label_prior: LabelPrior
+) -> tuple[Model, Samples, Array]:
+    model, samples = check_inputs(model, x, label_prior)
     _check_per_source("sources", sources, model, samples)
-    return model, samples, checks.check_data(sources, "sources").astype(samples.x.dtype)
+    sources = checks.check_data(sources, "sources")
+    return model, samples, checks.cast_array("sources", sources, samples.x.dtype)
 
 
-def classify(model: Model, x: Data) -> Int[Array, "T n"]:
+def _at_given_model(found: Statistics, model: Model, label_prior: LabelPrior) -> Statistics:
+    """With the caller's weights, in place of the label prior's mean."""
+    if label_prior is None:
+        return found
+    model = checks.check_model(model, found.model.mixing.dtype)
+    return replace(found, model=model, _has_label_prior=True)
+
+
+def classify(model: Model, x: Data, *, label_prior: LabelPrior = None) -> Int[Array, "T n"]:
     """The most probable label vectors (T, n): argmax_z p(z) N(x; A m_z, A Gamma_z A' + R)."""
-    return _classify(*_pose(model, x))
+    return _classify(*_pose(model, x, label_prior))
 
 
 def conditional(
     model: Model, x: Data, labels: Int[Array, "T n"]
-) -> tuple[Float[Array, "T n"], Float[Array, "T n n"]]:
+) -> tuple[Inexact[Array, "T n"], Inexact[Array, "T n n"]]:
     """The sources' posterior mean (T, n) and covariance (T, n, n) given their labels (T, n).
 
     theta_xz = m_z + Gamma_z A' R_z (x - A m_z) and V_xz = Gamma_z - Gamma_z A' R_z A Gamma_z,
@@ -84,7 +97,9 @@ def conditional(
     return _conditional(model, samples, jnp.asarray(labels))
 
 
-def statistics(model: Model, x: Data, expectation: str = "auto") -> Statistics:
+def statistics(
+    model: Model, x: Data, expectation: str = "auto", *, label_prior: LabelPrior = None
+) -> Statistics:
     """One pass over x: the sums that the updates need.
 
     `expectation` is "exact", "ep" or "auto" for the whole posterior; "map" for the posterior
@@ -92,27 +107,29 @@ def statistics(model: Model, x: Data, expectation: str = "auto") -> Statistics:
     for the true sources, in the sums that A and the offset need (section III).
     """
     checks.check_choice("expectation", expectation, EXPECTATIONS)
-    model, problem = _pose(model, x)
-    return _statistics(problem, model, expectation)
+    posed, problem = _pose(model, x, label_prior)
+    return _at_given_model(_statistics(problem, posed, expectation), model, label_prior)
 
 
-def known_statistics(model: Model, x: Data, sources: Float[Array, "T n"]) -> Statistics:
+def known_statistics(
+    model: Model, x: Data, sources: Inexact[Array, "T n"], *, label_prior: LabelPrior = None
+) -> Statistics:
     """The statistics when the sources (T, n) are known. Their log-likelihood is log p(x, s)."""
-    return _known_statistics(*_check_sources(model, x, sources))
+    found = _known_statistics(*_check_sources(model, x, sources, label_prior))
+    return _at_given_model(found, model, label_prior)
 
 
 def update_sources(
-    model: Model, x: Data, sources: Float[Array, "T n"]
-) -> tuple[Float[Array, "T n"], Int[Array, "T n"]]:
+    model: Model, x: Data, sources: Inexact[Array, "T n"], *, label_prior: LabelPrior = None
+) -> tuple[Inexact[Array, "T n"], Int[Array, "T n"]]:
     """Section II: new sources and labels (T, n), each source in turn given the others.
 
     A source goes to the mean m' of the posterior Gaussian with the largest alpha' / sigma'.
     """
-    model, samples, sources = _check_sources(model, x, sources)
-    return _update_sources(model, samples.x, sources)
+    return _update_sources(*_check_sources(model, x, sources, label_prior))
 
 
-def update_mixing(statistics: Statistics, prior: Prior | None = None) -> Float[Array, "m n"]:
+def update_mixing(statistics: Statistics, prior: Prior | None = None) -> Inexact[Array, "m n"]:
     """The A (m, n) with inv(R) sum E[(x - offset - A s) s'] = (A - mixing_mean) / mixing_var.
 
     With `known_statistics` this identifies A from known sources, whatever A they were taken at.
@@ -138,6 +155,8 @@ def update_mixture(
     """Section V's update. With N = sum p(z_j = k) and sums weighted by the same,
 
     m = sum E[s] / N,  v = (2 beta + sum E[(s - m)^2]) / (N + 2 (alpha - 1)),  w = N / T.
+
+    Complex data have 1 for each 2. Statistics under a `label_prior` leave the weights alone.
     """
     prior = checks.check_prior(prior, statistics.model)
     return _update_mixture(statistics, prior, checks.check_learn(learn))
@@ -147,10 +166,12 @@ def update_classes(
     key: Key[Array, ""],
     model: Model,
     x: Data,
-    sources: Float[Array, "T n"],
+    sources: Inexact[Array, "T n"],
     prior: Prior | None = None,
     learn: Iterable[str] = ("means", "variances"),
     variance_prior: str = "component",
+    *,
+    label_prior: LabelPrior = None,
 ) -> Mixture:
     """Section IV's update: classify each source given the other `sources` (T, n), then set
 
@@ -160,10 +181,13 @@ def update_classes(
     1 / (v + sigma_j^2). An empty class keeps its mean.
     """
     checks.check_choice("variance_prior", variance_prior, ("component", "total"))
-    model, samples, sources = _check_sources(model, x, sources)
-    prior, learn = checks.check_prior(prior, model), checks.check_learn(learn)
+    posed, samples, sources = _check_sources(model, x, sources, label_prior)
+    prior, learn = checks.check_prior(prior, posed), checks.check_learn(learn)
     key = checks.check_key(key)
-    return _update_classes(key, model, samples, sources, prior, learn, variance_prior)
+    found = _update_classes(key, posed, samples, sources, prior, learn, variance_prior)
+    if label_prior is None:
+        return found
+    return found.replace(weights=checks.check_model(model, sources.dtype).mixture.weights)
 
 
 _update_classes = compiled("learn", "variance_prior")(updates.update_classes)

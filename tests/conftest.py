@@ -1,14 +1,21 @@
 import os
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
 # Nearly all of the suite's time is compilation of small programs, so it is done with less care.
+# Setting XLA_FLAGS, even to nothing, undoes that.
 _QUICK = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
+
+# The workers share their programs with each other, and not with the user.
+if "BSSJAX_CACHE" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory()
+    os.environ["BSSJAX_CACHE"] = _CACHE.name
 
 
 @pytest.fixture(scope="session")

@@ -1,10 +1,10 @@
 """What the loop asks of an algorithm, and what it offers one."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Inexact, Int, Key
 
 from bssjax._inference.engines import ENGINES, Engine, choose_engine, exact_engine
 from bssjax._inference.ep import Tables
@@ -16,7 +16,7 @@ from bssjax._model.checks import check_choice
 from bssjax._model.containers import Model, Prior
 from bssjax._model.priors import log_prior
 
-Estimate = tuple[Float[Array, "T n"], Int[Array, "T n"]]
+Estimate = tuple[Inexact[Array, "T n"], Int[Array, "T n"]]
 EXPECTATIONS = (*ENGINES, "map", "point")
 
 
@@ -38,18 +38,20 @@ class Problem:
     _n_labels: int = field(metadata={"static": True})
 
     @property
-    def x(self) -> Float[Array, "T m"]:
+    def x(self) -> Inexact[Array, "T m"]:
         """The recording (T, m). An algorithm that needs only `statistics` also runs on shards."""
         return rows(self).x
 
     def statistics(self, model: Model, expectation: str = "auto") -> Statistics:
         """One pass over the data; see `bssjax.steps.statistics`."""
         check_choice("expectation", expectation, EXPECTATIONS)
+        samples = rows(self)
         if expectation in ("map", "point"):
-            return exact_engine(self._n_labels).statistics(
-                model, rows(self), hard=True, point=expectation == "point"
-            )
-        return engine(self, model, expectation).statistics(model, rows(self))
+            point = expectation == "point"
+            found = exact_engine(self._n_labels).statistics(model, samples, hard=True, point=point)
+        else:
+            found = engine(self, model, expectation).statistics(model, samples)
+        return replace(found, _has_label_prior=samples.log_ratio is not None)
 
     def log_posterior(self, statistics: Statistics) -> Float[Array, ""]:
         """The log-likelihood plus the log prior, at the model of the statistics."""

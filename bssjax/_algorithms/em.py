@@ -19,6 +19,7 @@ from bssjax._algorithms.updates import update_mixture, update_sensors
 from bssjax._inference.engines import ENGINES
 from bssjax._inference.results import Statistics
 from bssjax._model import noise as _noise
+from bssjax._model.algebra import adjoint, n_parts, power
 from bssjax._model.checks import check_choice, check_learn
 from bssjax._model.containers import Model, Prior, rescale, source_moments, take_learnt
 from bssjax._model.priors import log_prior, mixing_precision
@@ -124,12 +125,13 @@ def _standardized_change(old: Model, new: Model, count: Float[Array, ""]) -> Flo
     # Padding and exact symbols do not move.
     weights = jnp.where(mixture.weights > 0, mixture.weights, jnp.inf)
     variances = jnp.where(mixture.variances > 0, mixture.variances, jnp.inf)
+    noise = whitener @ _noise.covariance(change.noise_var, n_sensors) @ adjoint(whitener)
     squares = [
-        (whitener @ change.mixing) ** 2 * (var + mean**2)[None],
-        (whitener @ change.offset) ** 2,
-        (whitener @ _noise.covariance(change.noise_var, n_sensors) @ whitener.T) ** 2 / 2,
+        power(whitener @ change.mixing) * (var + power(mean))[None],
+        power(whitener @ change.offset),
+        power(noise) / 2,
         change.mixture.weights**2 / weights,
-        mixture.weights * change.mixture.means**2 / variances,
+        mixture.weights * power(change.mixture.means) / variances,
         mixture.weights * (change.mixture.variances / variances) ** 2 / 2,
     ]
     return jnp.sqrt(count * jnp.concatenate([part.ravel() for part in squares]).max())
@@ -137,11 +139,11 @@ def _standardized_change(old: Model, new: Model, count: Float[Array, ""]) -> Flo
 
 def _scale_change(model: Model, prior: Prior) -> Float[Array, " n"]:
     """Newton's step on the log prior in c, where column j of A is times 1 + c_j and s_j over it."""
-    slope = curvature = jnp.zeros_like(model.mixing[0])
+    slope = curvature = jnp.zeros_like(model.mixing[0].real)
     if prior.mixing_var is not None:
-        weighted = mixing_precision(prior) * model.mixing
-        slope += (weighted * (prior.mixing_mean - model.mixing)).sum(0)
-        curvature += (weighted * model.mixing).sum(0)
+        weighted = n_parts(model.mixing) * mixing_precision(prior) * model.mixing.conj()
+        slope += (weighted * (prior.mixing_mean - model.mixing)).sum(0).real
+        curvature += (weighted * model.mixing).sum(0).real
     if prior.variance_shape is not None:
         present = model.mixture.weights != 0
         shape = prior.variance_shape - 1

@@ -3,6 +3,8 @@
 They precondition the quasi-Newton steps, and in them the length of the gradient is the distance
 to the optimum. They come from the model alone, through the sites of expectation propagation, and
 vary smoothly with it, so that curvature learnt at one model still holds at the next.
+
+docs/derivations.md derives them, in these names. A complex sample counts as two.
 """
 
 from collections.abc import Callable
@@ -11,11 +13,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from bssjax._inference import scalar
 from bssjax._inference.sites import Sites
 from bssjax._model import noise as _noise
+from bssjax._model.algebra import adjoint, flatten, join_parts, n_parts, power, split_parts
 from bssjax._model.containers import Mixture, Model, Prior, source_moments, take_learnt
 from bssjax._model.priors import GuardedPrior, mixing_precision
 from bssjax._runtime.tracing import compiled
@@ -30,14 +33,14 @@ _NOISE_RIDGE = 0.003
 class _Coupling(NamedTuple):
     """Entries (i, j) and (j, i) of a step in A act together, in the basis of these vectors."""
 
-    left: Float[Array, "m r"]
-    right: Float[Array, "r n"]
+    left: Inexact[Array, "m r"]
+    right: Inexact[Array, "r n"]
     own: Float[Array, "r r"]
     crossed: Float[Array, "r r"]
 
-    def undo(self, step: Float[Array, "m n"]) -> Float[Array, "m n"]:
-        inner = self.left.T @ step @ self.right.T
-        return step + self.left @ (self.own * inner + self.crossed * inner.T) @ self.right
+    def undo(self, step: Inexact[Array, "m n"]) -> Inexact[Array, "m n"]:
+        inner = adjoint(self.left) @ step @ adjoint(self.right)
+        return step + self.left @ (self.own * inner + self.crossed * adjoint(inner)) @ self.right
 
 
 class _NoiseFrame(NamedTuple):
@@ -45,22 +48,22 @@ class _NoiseFrame(NamedTuple):
     change in a channel's noise brings with it the changes in A and the variances that hide it."""
 
     scale: Float[Array, "..."]
-    mixing: Float[Array, "m m n"] | None = None
+    mixing: Inexact[Array, "m m n"] | None = None
     variances: Float[Array, "m n"] | None = None
-    spare: Float[Array, "..."] | float = 1.0  # the share of the noise that is above its floor
+    above_floor: Float[Array, "..."] | float = 1.0  # as a share of the noise
 
 
 class Frame(NamedTuple):
-    sensor_root: Float[Array, "m m"]  # a square root of C
-    source_scale: Float[Array, "n n"]  # an inverse square root of E[E[s | x] E[s | x]']
+    sensor_root: Inexact[Array, "m m"]  # a square root of C
+    source_scale: Inexact[Array, "n n"]  # an inverse square root of E[E[s | x] E[s | x]']
     coupling: _Coupling
     prior_scale: Float[Array, "m n"]
-    mixture_scale: Float[Array, "n 3q 3q"]  # for relative weights, means and relative variances
+    mixture_scale: Float[Array, "n p p"]  # for relative weights, relative variances and means
     noise: _NoiseFrame
-    source_mean: Float[Array, " n"]
+    source_mean: Inexact[Array, " n"]
 
 
-def _inverse_root(matrix: Float[Array, "... a a"]) -> Float[Array, "... a a"]:
+def _inverse_root(matrix: Inexact[Array, "... a a"]) -> Inexact[Array, "... a a"]:
     """The lower-triangular B with B' B = inv(matrix)."""
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
     return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
@@ -76,24 +79,26 @@ def find_frame(
 
     # The information in a step D of A is tr(D' inv(C) D U) + tr(P D' P D'), P = inv(C) A diag(b).
     gain = sites.white_mixing * sites.var[None]
-    outer = gain.T @ gain + jnp.diag(jnp.maximum(var - sites.var, 0) + _ROTATION_RIDGE * var)
+    outer = adjoint(gain) @ gain
+    outer += jnp.diag(jnp.maximum(var - sites.var, 0) + _ROTATION_RIDGE * var)
     if "offset" not in learn:
-        outer += jnp.outer(mean, mean)
+        outer += jnp.outer(mean, mean.conj())
     source_scale = _inverse_root(outer)
-    left, values, right = jnp.linalg.svd(gain @ source_scale.T, full_matrices=False)
+    white_gain = gain @ adjoint(source_scale)
+    left, values, right = jnp.linalg.svd(white_gain, full_matrices=False)
     products = jnp.outer(values, values)
     symmetric, skew = jax.lax.rsqrt(1 + products), jax.lax.rsqrt(1 - products)
     coupling = _Coupling(left, right, (symmetric + skew) / 2 - 1, (symmetric - skew) / 2)
 
-    prior_scale = jnp.ones_like(model.mixing)
+    prior_scale = jnp.ones_like(model.mixing.real)
     if prior.mixing_var is not None:
-        spread = jnp.outer((sensor_root**2).sum(1), (source_scale**2).sum(0))
+        spread = jnp.outer(power(sensor_root).sum(1), power(source_scale).sum(0))
         prior_scale = jax.lax.rsqrt(1 + spread * mixing_precision(prior) / count)
 
-    def absorb(change: Float[Array, "m m"]) -> Float[Array, "m n"]:
+    def absorb(change: Inexact[Array, "m m"]) -> Inexact[Array, "m n"]:
         """The step in A that best mimics a change of the whitened C."""
         freedom = prior_scale.min() * ("mixing" in learn)
-        return freedom * coupling.undo(change @ (gain @ source_scale.T))
+        return freedom * coupling.undo(change @ white_gain)
 
     mixture_scale, tau_information = _mixture_scale(model.mixture, sites.tau, prior, count, learn)
     noise = _noise_frame(model, sites, absorb, tau_information, prior, count, learn)
@@ -102,26 +107,32 @@ def find_frame(
 
 def _mixture_scale(
     mixture: Mixture, tau: Float[Array, " n"], prior: Prior, count: Array, learn: tuple[str, ...]
-) -> tuple[Float[Array, "n 3q 3q"], Float[Array, " n"]]:
+) -> tuple[Float[Array, "n p p"], Float[Array, " n"]]:
     """From the information in r = s + N(0, tau), by quadrature; and the information on tau."""
-    law = scalar.channel(mixture, tau)
-    nodes, mass = scalar.quadrature(law, 24)
-    chances, pulls = scalar.tilt_on_grid(law, nodes)
-    weights, variances, precisions = mixture.weights, mixture.variances, law.precisions
-    widening = chances * (pulls**2 - precisions[..., None]) / 2
-    scores = [chances - weights[..., None], chances * pulls, widening * variances[..., None]]
-    complete = [weights, weights * precisions, weights * (variances * precisions) ** 2 / 2]
+    mass, chances, mean_scores = scalar.quadrature(mixture, tau, 12)
+    weights, variances, d = mixture.weights, mixture.variances, n_parts(mixture.means)
+    precisions = 1 / (variances + tau[:, None])
+    tau_scores = chances * (power(mean_scores) - precisions[..., None]) * (d / 2)
+    tau_information = (tau_scores.sum(1) ** 2 * mass).sum(1) / d
+    names = ["weights", "variances"] + ["means"] * d
+    if not {*names} & {*learn}:
+        return jnp.zeros(
+            (len(tau), *[len(names) * weights.shape[1]] * 2), tau.dtype
+        ), tau_information
+
+    scores = [chances - weights[..., None], tau_scores * variances[..., None]]
+    scores.append(split_parts(d * chances * mean_scores, 1))
+    complete = [weights / d, weights * (variances * precisions) ** 2 / 2]
+    complete += [weights * precisions] * d
     # A pseudo-sample's worth, for weights and variances that head for 0.
-    least = [jnp.ones_like(weights), precisions, jnp.ones_like(weights)]
+    least = [jnp.ones_like(weights), jnp.ones_like(weights)] + [precisions] * d
     if prior.variance_rate is not None:
-        least[2] += prior.variance_rate / jnp.where(weights > 0, variances, 1)
-    free = jnp.hstack(
-        [(weights > 0) & (name in learn) for name in ("weights", "means", "variances")]
-    )
+        least[1] += prior.variance_rate / jnp.where(weights > 0, variances, 1)
+    free = jnp.hstack([(weights > 0) & (name in learn) for name in names])
     score = jnp.where(free[..., None], jnp.concatenate(scores, 1), 0)
     ridge = jnp.where(free, _MIXTURE_RIDGE * jnp.hstack(complete) + jnp.hstack(least) / count, 1)
-    information = (score * mass[:, None]) @ score.mT + jax.vmap(jnp.diag)(ridge)
-    return _inverse_root(information) * free[:, None], (widening.sum(1) ** 2 * mass).sum(1)
+    information = (score * mass[:, None] / d) @ score.mT + jax.vmap(jnp.diag)(ridge)
+    return _inverse_root(information) * free[:, None], tau_information
 
 
 def _noise_frame(
@@ -134,48 +145,45 @@ def _noise_frame(
     learn: tuple[str, ...],
 ) -> _NoiseFrame:
     if "noise" not in learn:
-        return _NoiseFrame(jnp.zeros_like(model.noise_var))
+        return _NoiseFrame(jnp.zeros_like(model.noise_var.real))
     n_sensors, n_sources = model.mixing.shape
     white = sites.whitener @ _noise.root(model.noise_var, n_sensors)
-    share = white.T @ white  # of the noise in C
+    share = power(white).sum(0)  # of each channel's noise in C
     least = 0.01 / count  # for noise that heads for 0
     if model.noise_var.ndim == 2:
-        own = jnp.diagonal(share)
-        return _NoiseFrame(jax.lax.rsqrt(jnp.outer(own, own) / 2 + least))
+        return _NoiseFrame(jax.lax.rsqrt(jnp.outer(share, share) / 2 + least))
 
     # Each channel's noise, split into a part along each source's own column and a remainder.
     total = sites.var + sites.tau
     unit = sites.white_mixing * jnp.sqrt(total)[None]
-    overlap = (unit.T @ unit) ** 2 + 1e-3 * jnp.eye(n_sources, dtype=unit.dtype)
-    along = jnp.linalg.solve(overlap, ((white.T @ unit) ** 2).T).T
-    remainder = white.T[:, :, None] * white.T[:, None] - (along[:, None] * unit[None]) @ unit.T
+    overlap = power(adjoint(unit) @ unit) + 1e-3 * jnp.eye(n_sources, dtype=total.dtype)
+    along = jnp.linalg.solve(overlap, power(adjoint(unit) @ white)).T
+    remainder = white.T[:, :, None] * adjoint(white)[:, None]
+    remainder -= (along[:, None] * unit[None]) @ adjoint(unit)
     mixing = jax.vmap(absorb)(remainder)
-    flat_remainder, flat_mixing = remainder.reshape(n_sensors, -1), mixing.reshape(n_sensors, -1)
-    information = flat_remainder @ flat_remainder.T / 2 - flat_mixing @ flat_mixing.T
+    seen, hidden = (split_parts(part.reshape(n_sensors, -1), 1) for part in (remainder, mixing))
+    information = seen @ seen.T / 2 - hidden @ hidden.T
 
-    # A source's variances can take up its part, unless one of them is about to reach 0.
+    # A source's variances can take up its part, unless one of them is about to reach 0. That is
+    # measured by the narrowest, in squared standard errors of tau.
     tau_change, mixture = along * total[None], model.mixture
     narrowest = jnp.where(mixture.weights > 0, mixture.variances, jnp.inf).min(1)
-    room = count * tau_information * narrowest**2 * ("variances" in learn)
-    information += (tau_change * (tau_information / (1 + room))[None]) @ tau_change.T
-    information += jnp.diag(_NOISE_RIDGE * jnp.diagonal(share) ** 2 / 2)
+    margin = count * tau_information * narrowest**2 * ("variances" in learn)
+    information += (tau_change * (tau_information / (1 + margin))[None]) @ tau_change.T
+    information += jnp.diag(_NOISE_RIDGE * share**2 / 2)
 
-    equal, spare = False, jnp.ones_like(model.noise_var)
+    equal, above_floor = False, jnp.ones_like(model.noise_var)
     if isinstance(prior, GuardedPrior):
-        equal, spare = prior.equal_noise, jnp.maximum(1 - prior.noise_floor / model.noise_var, 0)
-        spare = jnp.where(equal, spare.min(), spare)
-    information *= jnp.outer(spare, spare)
+        equal = prior.equal_noise
+        above_floor = jnp.maximum(1 - prior.noise_floor / model.noise_var, 0)
+        above_floor = jnp.where(equal, above_floor.min(), above_floor)
+    information *= jnp.outer(above_floor, above_floor)
     scale = jax.lax.rsqrt(information.sum() + least)
     if model.noise_var.ndim == 1:
-        tied = jnp.zeros_like(share).at[0].set(scale)
+        tied = jnp.zeros_like(information).at[0].set(scale)
         ridge = least * jnp.eye(n_sensors, dtype=share.dtype)
         scale = jnp.where(equal, tied, _inverse_root(information + ridge))
-    return _NoiseFrame(scale, -mixing, -tau_change * (room / (1 + room))[None], spare)
-
-
-def origin(model: Model) -> Model:
-    """The step that goes nowhere. Steps have the shape of the model."""
-    return jax.tree.map(jnp.zeros_like, model)
+    return _NoiseFrame(scale, -mixing, -tau_change * (margin / (1 + margin))[None], above_floor)
 
 
 def _grow(change: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -183,26 +191,31 @@ def _grow(change: Float[Array, "..."]) -> Float[Array, "..."]:
     return 0.1 + 0.9 * jnp.exp(jnp.arcsinh(change / 0.9))
 
 
-def move(model: Model, frame: Frame, step: Model, learn: tuple[str, ...]) -> Model:
-    """The model a step away. Weights, variances and noise stay valid however long the step."""
-    old, mixing_step = model.mixture, step.mixing
-    joined = jnp.hstack([step.mixture.weights, step.mixture.means, step.mixture.variances])
-    weights, means, variances = jnp.split((joined[..., None] * frame.mixture_scale).sum(1), 3, 1)
+def move(model: Model, frame: Frame, vector: Float[Array, " P"], learn: tuple[str, ...]) -> Model:
+    """The model a step away. Weights, variances and noise stay valid however long the step.
+
+    The step is a `flatten`ed model."""
+    step = flatten(model)[1](vector)
+    old, mixing_step, size = model.mixture, step.mixing, model.mixture.weights.shape[1]
+    joined = [step.mixture.weights, step.mixture.variances, split_parts(step.mixture.means, 1)]
+    changes = (jnp.hstack(joined)[..., None] * frame.mixture_scale).sum(1)
+    weights, variances, means = jnp.split(changes, [size, 2 * size], 1)
     noise_var = model.noise_var
     if frame.noise.mixing is not None and frame.noise.variances is not None:
-        factor = 1 + frame.noise.spare * (_grow(jnp.dot(step.noise_var, frame.noise.scale)) - 1)
+        growth = _grow(jnp.dot(step.noise_var, frame.noise.scale))
+        factor = 1 + frame.noise.above_floor * (growth - 1)
         noise_var, change = noise_var * factor, jnp.broadcast_to(factor - 1, model.offset.shape)
         mixing_step += jnp.tensordot(change, frame.noise.mixing, 1)
         present = (old.weights > 0) & (old.variances > 0)
         relative = (change @ frame.noise.variances)[:, None] / jnp.where(present, old.variances, 1)
         variances += jnp.where(present, relative, 0)
     elif "noise" in learn:
-        half = frame.noise.scale * (step.noise_var + step.noise_var.T) / 4
+        half = frame.noise.scale * (step.noise_var + adjoint(step.noise_var)) / 4
         root = jnp.linalg.cholesky(noise_var)
         root += root @ (half + half @ half / 2)
-        noise_var = root @ root.T
+        noise_var = root @ adjoint(root)
 
-    weights = old.weights * _grow(weights)
+    weights, means = old.weights * _grow(weights), join_parts(means, old.means, 1)
     mixture = Mixture(
         weights / weights.sum(1, keepdims=True), old.means + means, old.variances * _grow(variances)
     )
@@ -214,7 +227,9 @@ def move(model: Model, frame: Frame, step: Model, learn: tuple[str, ...]) -> Mod
     return take_learnt(learn, Model(model.mixing + mixing, mixture, noise_var, offset), model)
 
 
-def pull_back(model: Model, frame: Frame, gradient: Model, learn: tuple[str, ...]) -> Model:
+def in_frame(
+    model: Model, frame: Frame, gradient: Model, learn: tuple[str, ...]
+) -> Float[Array, " P"]:
     """A gradient in the model's parameters as a gradient in the frame's coordinates."""
-    _, transpose = jax.vjp(lambda step: move(model, frame, step, learn), origin(model))
-    return transpose(gradient)[0]
+    origin = jnp.zeros_like(flatten(model)[0])
+    return jax.vjp(lambda step: move(model, frame, step, learn), origin)[1](gradient)[0]

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float, Inexact, Key
 
 from bssjax._algorithms.base import Algorithm, Estimate, Problem, Step, hard_estimate, rows
 from bssjax._algorithms.updates import update_classes, update_mixing
@@ -36,7 +36,7 @@ class JMAP(Algorithm):
 
     def step(self, key: Key[Array, ""], model: Model, state: Estimate, problem: Problem) -> Step:
         # 1. Each source, given the others.
-        sources, labels = given.update_sources(model, problem.x, state[0])
+        sources, labels = given.update_sources(model, rows(problem), state[0])
         # 2. The mixing matrix, given the sources.
         statistics = given.given_sources(model, rows(problem), sources)
         new = model
@@ -51,7 +51,7 @@ class JMAP(Algorithm):
         return state
 
 
-def _change(new: Float[Array, "a b"], old: Float[Array, "a b"]) -> Float[Array, ""]:
+def _change(new: Inexact[Array, "a b"], old: Inexact[Array, "a b"]) -> Float[Array, ""]:
     new, old = jax.lax.stop_gradient((new, old))
     return jnp.linalg.norm(new - old) / jnp.linalg.norm(new)
 
@@ -95,7 +95,7 @@ class HierarchicalJMAP(Algorithm):
         return Step(model, statistics, problem.log_posterior(statistics))
 
     def _step_with_mixture(
-        self, key: Key[Array, ""], model: Model, sources: Float[Array, "T n"], problem: Problem
+        self, key: Key[Array, ""], model: Model, sources: Inexact[Array, "T n"], problem: Problem
     ) -> Step:
         # 1 and 2. Classify each source given the others; the mean and variance of each class.
         mixture = update_classes(

@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Key
 
 from bssjax._algorithms import frame as frames
@@ -21,30 +19,44 @@ from bssjax._algorithms.base import (
 )
 from bssjax._inference.engines import ENGINES
 from bssjax._inference.sites import last, site_schedule
+from bssjax._model.algebra import flatten, n_parts
 from bssjax._model.checks import check_choice, check_learn
 from bssjax._model.containers import PARAMETERS, Model
 from bssjax._runtime.tracing import all_finite, choose
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_MEMORY_SIZE = 20
 # In the frame a step of 1 changes each sample's log-likelihood by about a nat.
 _LONGEST_STEP = 0.5
 _SHORTEST_FRACTION = 1e-3
 
+Scalar, Vector = Float[Array, ""], Float[Array, " P"]
+
+
+class Point(NamedTuple):
+    """What a pass found at one model."""
+
+    objective: Scalar
+    error: Scalar  # of the objective
+    count: Scalar  # of real numbers in a channel
+    raw_gradient: Vector  # in the model's own parameters
+    gradient: Vector  # over `count`, in the frame
+    frame: frames.Frame
+
+
+class Line(NamedTuple):
+    """The step to try from a point."""
+
+    step: Vector
+    share: Scalar  # of the full quasi-Newton step
+    fraction: Scalar  # what backtracking has left of it
+
 
 class Search(NamedTuple):
-    """The last accepted point and the step to try from it."""
-
-    proposal: Model
-    objective: Float[Array, ""]
-    error: Float[Array, ""]  # of the objective
-    lowest: Float[Array, ""]  # the least objective that can be a step up on all before
-    raw_gradient: Float[Array, " P"]  # in the model's own parameters
-    gradient: Float[Array, " P"]  # a sample, in the frame
-    step: Float[Array, " P"]
-    share: Float[Array, ""]  # of the full quasi-Newton step
-    fraction: Float[Array, ""]  # what backtracking has left of it
-    frame: frames.Frame
-    memory: Any
+    point: Point  # the last that was accepted
+    line: Line
+    proposal: Model  # where the line leads
+    lowest: Scalar  # the least objective that can be a step up on all before
+    memory: dict[str, Any]  # the fields of optax's state
     fresh: Bool[Array, ""]  # no point has been evaluated yet
 
 
@@ -67,127 +79,115 @@ class QuasiNewton(Stationary):
 
     def init(self, key: Key[Array, ""], model: Model, problem: Problem) -> Search:
         # Nothing is evaluated here, so that the compiled loop holds the pass only once.
-        nowhere, _ = ravel_pytree(frames.origin(model))
-        one = jnp.ones((), nowhere.dtype)
+        zero = jnp.zeros_like(flatten(model)[0])
+        one = jnp.ones((), zero.dtype)
         shapes = jax.eval_shape(
             lambda: frames.find_frame(
                 model, last(site_schedule(model)), problem.prior, one, self.learn
             )
         )
-        frame = jax.tree.map(jnp.zeros_like, shapes)
-        memory = _LBFGS.init(nowhere)
-        memory = memory._replace(weights_memory=memory.weights_memory.astype(one.dtype))
-        return Search(
-            proposal=model,
-            objective=one,
-            error=one,
-            lowest=one,
-            raw_gradient=nowhere,
-            gradient=nowhere,
-            step=nowhere,
-            share=one,
-            fraction=one,
-            frame=frame,
-            memory=memory,
-            fresh=jnp.array(True),
-        )
+        point = Point(one, one, one, zero, zero, jax.tree.map(jnp.zeros_like, shapes))
+        line, lowest = Line(zero, one, one), -jnp.inf * one
+        return Search(point, line, model, lowest, _empty_memory(zero), jnp.array(True))
 
     def step(self, key: Key[Array, ""], model: Model, state: Search, problem: Problem) -> Step:
         # 1. One pass at the proposal.
-        trial = state.proposal
-        statistics, sites = statistics_and_sites(trial, problem, self.expectation)
-        objective, count = problem.log_posterior(statistics), statistics.count
-        frame = frames.find_frame(trial, sites, problem.prior, count, self.learn)
-        ascent = posterior_gradient(statistics, problem.prior)
-        raw_gradient, unravel = ravel_pytree(ascent)
-        gradient = ravel_pytree(frames.pull_back(trial, frame, ascent, self.learn))[0] / count
-
-        # 2. Accept it if it climbs. Near the top the objective's own error hides the gain, which
-        # the slopes at both ends of the step still show.
-        moved = ravel_pytree(trial)[0] - ravel_pytree(model)[0]
-        before, after = state.raw_gradient @ moved, raw_gradient @ moved
-        clearly = objective > state.objective + _allowance(state.error, count)
-        climbs = clearly | ((objective > state.lowest) & (before + after > 0))
-        valid = all_finite((objective, gradient))
-        accept = valid & (state.fresh | climbs)
-
+        trial = self._evaluate(state.proposal, problem)
+        # 2. Accept it if it climbs.
+        accept, shrink = _judge(state, trial, flatten(state.proposal)[0] - flatten(model)[0])
         # 3. Learn the curvature along the step, and choose the next; or else step back.
-        direction, memory = _next_direction(state, gradient)
-        share, error = _trusted_share(direction, state), statistics._error
-        onward = state._replace(
-            objective=objective,
-            error=error,
-            lowest=jnp.maximum(
-                objective - _allowance(error, count), jnp.where(state.fresh, -jnp.inf, state.lowest)
-            ),
-            raw_gradient=raw_gradient,
-            gradient=gradient,
-            step=share * direction,
-            share=share,
-            fraction=jnp.ones_like(count),
-            frame=frame,
-            memory=memory,
-            fresh=jnp.array(False),
-        )
-        back = _retreat(state, jnp.clip(jnp.nan_to_num(before / (before - after)), 0.1, 0.5))
-        model, state = choose(accept, (trial, onward), (model, back))
+        onward, back = _advance(state, trial), _retreat(state, shrink)
+        model, state = choose(accept, (state.proposal, onward), (model, back))
 
-        # With no step left, it has converged if what it could still gain is lost in that error.
-        distance, stalled = jnp.linalg.norm(state.gradient), state.fraction < _SHORTEST_FRACTION
-        distance = jnp.where(stalled & (count * distance**2 / 2 < state.error), 0, distance)
-        proposal = frames.move(model, state.frame, unravel(state.step), self.learn)
-        return Step(
-            model,
-            state._replace(proposal=proposal),
-            jnp.where(state.fresh, jnp.nan, state.objective),
-            distance,
-            stalled,
+        point, stalled = state.point, state.line.fraction < _SHORTEST_FRACTION
+        proposal = frames.move(model, point.frame, state.line.step, self.learn)
+        # With no step left, it has converged if what it could still gain is lost in the error.
+        distance = jnp.linalg.norm(point.gradient)
+        distance = jnp.where(stalled & (point.count * distance**2 / 2 < point.error), 0, distance)
+        objective = jnp.where(state.fresh, jnp.nan, point.objective)
+        return Step(model, state._replace(proposal=proposal), objective, distance, stalled)
+
+    def _evaluate(self, model: Model, problem: Problem) -> Point:
+        statistics, sites = statistics_and_sites(model, problem, self.expectation)
+        count = statistics.count * n_parts(model.mixing)
+        frame = frames.find_frame(model, sites, problem.prior, count, self.learn)
+        gradient = posterior_gradient(statistics, problem.prior)
+        return Point(
+            problem.log_posterior(statistics),
+            statistics._error,
+            count,
+            flatten(jax.tree.map(jnp.conj, gradient))[0],
+            frames.in_frame(model, frame, gradient, self.learn) / count,
+            frame,
         )
 
     def estimate(self, model: Model, state: Search, problem: Problem) -> Estimate:
         return soft_estimate(model, problem, self.expectation)
 
 
-def _allowance(error: Float[Array, ""], count: Float[Array, ""]) -> Float[Array, ""]:
+def _allowance(point: Point) -> Scalar:
     """Bounded, or a fit could walk on into models where the engine's error is larger still."""
-    return jnp.minimum(error, 10 + 2e-3 * count)
+    return jnp.minimum(point.error, 10 + 2e-3 * point.count)
 
 
-def _trusted_share(direction: Float[Array, " P"], last: Search) -> Float[Array, ""]:
+def _judge(state: Search, trial: Point, moved: Vector) -> tuple[Bool[Array, ""], Scalar]:
+    """Whether to accept the trial, and if not, the share of the step to try instead.
+
+    Near the top the objective's own error hides the gain, which the slopes at both ends of the
+    step still show.
+    """
+    before, after = state.point.raw_gradient @ moved, trial.raw_gradient @ moved
+    clearly = trial.objective > state.point.objective + _allowance(state.point)
+    climbs = clearly | ((trial.objective > state.lowest) & (before + after > 0))
+    accept = all_finite((trial.objective, trial.gradient)) & (state.fresh | climbs)
+    return accept, jnp.clip(jnp.nan_to_num(before / (before - after)), 0.1, 0.5)
+
+
+def _advance(state: Search, trial: Point) -> Search:
     """Steps are bounded, and one that follows a shortened step is at most twice as long."""
-    growth = jnp.linalg.norm(direction) / (jnp.linalg.norm(last.step) * 2)
-    growth = jnp.where(last.fraction < 1, growth, 1)
-    return 1 / jnp.maximum(jnp.maximum(abs(direction).max() / _LONGEST_STEP, growth), 1)
+    direction, memory = _next_direction(state, trial.gradient)
+    growth = jnp.linalg.norm(direction) / (jnp.linalg.norm(state.line.step) * 2)
+    growth = jnp.where(state.line.fraction < 1, growth, 1)
+    share = 1 / jnp.maximum(jnp.maximum(abs(direction).max() / _LONGEST_STEP, growth), 1)
+    line = Line(share * direction, share, jnp.ones_like(share))
+    lowest = jnp.maximum(trial.objective - _allowance(trial), state.lowest)
+    return Search(trial, line, state.proposal, lowest, memory, jnp.array(False))
 
 
-def _retreat(state: Search, shrink: Float[Array, ""]) -> Search:
+def _retreat(state: Search, shrink: Scalar) -> Search:
     """Shorten the step. If little is left of it, blame the memory and follow the gradient."""
-    memory = state.memory
-    misled = (shrink * state.fraction < 0.03) & (memory.count > 0)
-    memory = memory._replace(
-        count=jnp.where(misled, 0, memory.count),
-        weights_memory=jnp.where(misled, 0, memory.weights_memory),
-    )
-    plain = 0.5 / jnp.maximum(abs(state.gradient).max() / _LONGEST_STEP, 1)
-    return state._replace(
-        step=jnp.where(misled, plain * state.gradient, shrink * state.step),
-        share=jnp.where(misled, plain, shrink * state.share),
-        fraction=jnp.where(misled, 0.5, shrink * state.fraction),
-        memory=memory,
-    )
+    memory, gradient = state.memory, state.point.gradient
+    shorter = Line(*(shrink * field for field in state.line))
+    misled = (shorter.fraction < 0.03) & (memory["count"] > 0)
+    share = 0.5 / jnp.maximum(abs(gradient).max() / _LONGEST_STEP, 1)
+    plain = Line(share * gradient, share, jnp.full_like(share, 0.5))
+    forgotten = {name: jnp.where(misled, 0, memory[name]) for name in ("count", "weights_memory")}
+    return state._replace(line=choose(misled, plain, shorter), memory=memory | forgotten)
 
 
-def _next_direction(state: Search, gradient: Float[Array, " P"]) -> tuple[Float[Array, " P"], Any]:
+def _empty_memory(like: Vector) -> dict[str, Any]:
+    import optax  # only while tracing, so that a program from the cache needs no import
+
+    memory = optax.scale_by_lbfgs(_MEMORY_SIZE).init(like)._asdict()
+    return memory | {"weights_memory": memory["weights_memory"].astype(like.dtype)}
+
+
+def _next_direction(state: Search, gradient: Vector) -> tuple[Vector, dict[str, Any]]:
     """optax minimises, and takes its pairs from the last point and gradient that it holds.
 
     The frame moves with the model, so the new point is always its origin. Powell's damping keeps
     a pair from claiming much less curvature than the last direction assumed.
     """
-    change = state.gradient - gradient
-    assumed = state.share * state.gradient
-    found, expected = change @ state.step, assumed @ state.step
+    import optax
+
+    step, change = state.line.step, state.point.gradient - gradient
+    assumed = state.line.share * state.point.gradient
+    found, expected = change @ step, assumed @ step
     trust = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
     change = jnp.where(state.fresh, 0, trust * change + (1 - trust) * assumed)
-    memory = state.memory._replace(params=-state.step, updates=-gradient - change)
-    descent, memory = _LBFGS.update(-gradient, memory, jnp.zeros_like(gradient))
-    return -descent, memory
+    held = optax.ScaleByLBFGSState(
+        **state.memory | {"params": -step, "updates": -gradient - change}
+    )
+    update = optax.scale_by_lbfgs(_MEMORY_SIZE).update
+    descent, memory = update(-gradient, held, jnp.zeros_like(gradient))
+    return -descent, memory._asdict()

@@ -6,12 +6,13 @@ rearranged, and it keeps its precision when the step is small.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float, Inexact, Key
 
 from bssjax._inference import given, scalar
 from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples
 from bssjax._model import noise as _noise
+from bssjax._model.algebra import adjoint, n_parts, power
 from bssjax._model.containers import Mixture, Model, Prior
 from bssjax._model.priors import mixing_precision
 
@@ -24,12 +25,12 @@ def _ratio(top: Array, bottom: Array, otherwise: Array | float = 0.0) -> Array:
     return jnp.where(filled, top / jnp.where(filled, bottom, 1), otherwise)
 
 
-def update_mixing(statistics: Statistics, prior: Prior) -> Float[Array, "m n"]:
-    model, outer = statistics.model, statistics.source_outer
+def update_mixing(statistics: Statistics, prior: Prior) -> Inexact[Array, "m n"]:
+    model, outer = statistics.model, statistics.source_outer.conj()  # a row of A is solved for
     n_sensors, n_sources = model.mixing.shape
     noise = _noise.covariance(model.noise_var, n_sensors)
     if prior.mixing_var is None:
-        return model.mixing + jnp.linalg.solve(outer, statistics.mixing_score.T @ noise).T
+        return model.mixing + jnp.linalg.solve(outer, (noise @ statistics.mixing_score).T).T
     precision = mixing_precision(prior)
     target = noise @ (statistics.mixing_score - precision * (model.mixing - prior.mixing_mean))
     if model.noise_var.ndim < 2:
@@ -43,14 +44,14 @@ def update_mixing(statistics: Statistics, prior: Prior) -> Float[Array, "m n"]:
 def update_mixture(statistics: Statistics, prior: Prior, learn: tuple[str, ...]) -> Mixture:
     old, counts = statistics.model.mixture, statistics.label_counts
     new, shift = old, jnp.zeros_like(counts)
-    if "weights" in learn:
+    if "weights" in learn and not statistics._has_label_prior:
         new = new.replace(weights=counts / counts.sum(1, keepdims=True))
     if "means" in learn:
         shift = _ratio(old.variances * statistics.mean_score, counts)
         new = new.replace(means=old.means + shift)
     if "variances" in learn:
         scatter = old.variances * (counts + 2 * old.variances * statistics.variance_score)
-        scatter = jnp.maximum(scatter - counts * shift**2, 0)
+        scatter = jnp.maximum(scatter - counts * power(shift), 0)
         new = new.replace(variances=_penalized_variances(old, scatter, counts, prior))
     return new
 
@@ -59,7 +60,9 @@ def _penalized_variances(
     old: Mixture, scatter: Float[Array, "n q"], counts: Float[Array, "n q"], prior: Prior
 ) -> Float[Array, "n q"]:
     if prior.variance_shape is not None:
-        scatter, counts = scatter + 2 * prior.variance_rate, counts + 2 * (prior.variance_shape - 1)
+        worth = 2 / n_parts(old.means)
+        scatter += worth * prior.variance_rate
+        counts += worth * (prior.variance_shape - 1)
     return _ratio(scatter, jnp.where(old.weights != 0, counts, 0), old.variances)
 
 
@@ -74,9 +77,10 @@ def update_sensors(statistics: Statistics, prior: Prior, learn: tuple[str, ...])
         shift = (noise @ statistics.offset_score - change @ statistics.source_sum) / count
         new = new.replace(offset=old.offset + shift)
     if "noise" in learn:
-        cross = noise @ statistics.mixing_score @ change.T
-        scatter = 2 * noise @ statistics.noise_score @ noise - cross - cross.T
-        scatter += change @ statistics.source_outer @ change.T - count * jnp.outer(shift, shift)
+        cross = noise @ statistics.mixing_score @ adjoint(change)
+        scatter = 2 * noise @ statistics.noise_score @ noise - cross - adjoint(cross)
+        scatter += change @ statistics.source_outer @ adjoint(change)
+        scatter -= count * jnp.outer(shift, shift.conj())
         new = new.replace(noise_var=_noise.average_to_form(noise + scatter / count, old.noise_var))
     return new
 
@@ -85,7 +89,7 @@ def update_classes(
     key: Key[Array, ""],
     model: Model,
     samples: Samples,
-    sources: Float[Array, "T n"],
+    sources: Inexact[Array, "T n"],
     prior: Prior,
     learn: tuple[str, ...],
     variance_prior: str,
@@ -95,7 +99,7 @@ def update_classes(
     counts, means, scatter = given.partition(key, model, samples, sources)
     new = mixture.replace(means=means) if "means" in learn else mixture
     if "variances" in learn:
-        scatter += counts * (means - new.means) ** 2
+        scatter += counts * power(means - new.means)
         if variance_prior == "component":
             variances = _penalized_variances(mixture, scatter / 2, counts, prior)
         else:

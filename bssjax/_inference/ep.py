@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from bssjax._inference import own_sites, scalar
 from bssjax._inference.ep_scores import add_uncertainty, site_covariance
@@ -25,6 +25,7 @@ from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples, map_blocks, sum_blocks
 from bssjax._inference.sites import DAMPINGS, Sites, last, site_schedule
 from bssjax._model import noise as _noise
+from bssjax._model.algebra import adjoint, log_normalizer, n_parts, power
 from bssjax._model.containers import Model, rescale, source_moments
 from bssjax._runtime.tracing import Tree, repeat, run_if
 
@@ -38,14 +39,17 @@ _SETTLED = 3e-7
 _UNSETTLED = 0.3
 _REDONE_TOGETHER = 32
 
+Block = Inexact[Array, "rows B"]
+LogRatio = Float[Array, "n q B"] | None
+
 
 class _Sweep(NamedTuple):
     """With x and a measured from their prior means, r = matched x - crosstalk a."""
 
-    matched: Float[Array, "n m"]
-    crosstalk: Float[Array, "n n"]
+    matched: Inexact[Array, "n m"]
+    crosstalk: Inexact[Array, "n n"]
     law: scalar.Channel
-    reach: Float[Array, " n"]  # undamped, the next a is r + reach * slope(r)
+    next_total: Float[Array, " n"]
     damping: Float[Array, ""]
     brake: Float[Array, " n"]
 
@@ -56,11 +60,11 @@ class Tables(NamedTuple):
     sites: Sites  # of the last sweep
     sweeps: _Sweep  # stacked; the last is repeated
     n_sweeps: Int[Array, ""]
-    mixing: Float[Array, "m n"]
-    centre: Float[Array, " m"]  # E[x]
-    source_mean: Float[Array, " n"]
+    mixing: Inexact[Array, "m n"]
+    centre: Inexact[Array, " m"]  # E[x]
+    source_mean: Inexact[Array, " n"]
     law: scalar.Channel  # of r
-    gap_to_noise: Float[Array, "m n"]  # from a `gap` to the whitened noise that it leaves
+    gap_to_noise: Inexact[Array, "m n"]  # from a `gap` to the whitened noise that it leaves
 
 
 def _count_sweeps(sites: Sites, prior_var: Float[Array, " n"]) -> Int[Array, ""]:
@@ -70,41 +74,44 @@ def _count_sweeps(sites: Sites, prior_var: Float[Array, " n"]) -> Int[Array, ""]
     as far as it is not Gaussian.
     """
     unit = sites.white_mixing * jnp.sqrt(sites.var + sites.tau)[None]
-    squares = (unit.T @ unit - jnp.eye(len(prior_var), dtype=unit.dtype)) ** 2
+    squares = power(adjoint(unit) @ unit - jnp.eye(len(prior_var), dtype=unit.dtype))
     coupling = jnp.sqrt(jnp.maximum((squares @ (1 - sites.var / prior_var)).mean(), 1e-4))
     rate = jnp.minimum(0.2 + coupling * 0.7, 0.9)
     count = 1 + 2 * jnp.ceil(jnp.log(0.01 / coupling) / jnp.log(rate) - 1e-3)
     return jnp.fmin(count, _MOST_SWEEPS).astype(jnp.int32)
 
 
-def _sweep(site: Float[Array, "n B"], index: Int[Array, ""], shared: tuple) -> Float[Array, "n B"]:
+def _sweep(site: Block, index: Int[Array, ""], shared: tuple) -> Block:
     """New site means. They and x are measured from their prior means."""
-    sweeps, centred, mean = shared
+    sweeps, centred, mean, log_ratio = shared
     step = jax.tree.map(lambda rows: rows[jnp.minimum(index, len(DAMPINGS) - 1)], sweeps)
     r = step.matched @ centred - step.crosstalk @ site
-    slope = scalar.over_sources_and_time(scalar.tilt)(step.law, r + mean[:, None]).slope
-    move = r - site + step.reach[:, None] * slope
-    return site + step.damping * move / (1 + step.brake[:, None] * abs(move))
+    slope = scalar.tilt(step.law, r + mean[:, None], log_ratio).slope
+    move = r - site + step.next_total[:, None] * slope
+    # The derivative of `abs` is NaN at a complex 0.
+    size = abs(move) if n_parts(move) == 1 else jnp.sqrt(power(move) + 1e-30)
+    return site + step.damping * move / (1 + step.brake[:, None] * size)
 
 
 def _sweep_until_settled(
-    site: Float[Array, "n B"], most: Int[Array, ""], shared: tuple, widths: Float[Array, " n"]
-) -> Float[Array, "n B"]:
+    site: Block, most: Int[Array, ""], shared: tuple, widths: Float[Array, " n"]
+) -> Block:
     def sweep(carry: tuple) -> tuple:
         index, old, _ = carry
         new = _sweep(old, index, shared)
-        return index + 1, new, (1 / widths @ (new - old) ** 2).mean() > _SETTLED * len(widths)
+        return index + 1, new, (1 / widths @ power(new - old)).mean() > _SETTLED * len(widths)
 
     return jax.lax.while_loop(lambda c: c[2] & (c[0] < most), sweep, (0, site, True))[1]
 
 
 def _propagate(
-    tables: Tables, x: Float[Array, "m B"], adaptive: bool = False
-) -> tuple[Float[Array, "n B"], Float[Array, "m B"], Float[Array, "n B"]]:
+    tables: Tables, x: Block, log_ratio: LogRatio, adaptive: bool = False
+) -> tuple[Block, Block, Block]:
     """A block's site means a, W (x - A a) and cavity means r."""
     sites, mean = tables.sites, tables.source_mean
     centred, total = x - tables.centre[:, None], sites.var + sites.tau
-    site, shared = jnp.zeros((len(mean), x.shape[1]), x.dtype), (tables.sweeps, centred, mean)
+    site = jnp.zeros((len(mean), x.shape[1]), x.dtype)
+    shared = tables.sweeps, centred, mean, log_ratio
     if adaptive:
         most = jnp.where(tables.n_sweeps > 1, _MOST_SWEEPS, 1)
         site = _sweep_until_settled(site, most, shared, total)
@@ -112,7 +119,7 @@ def _propagate(
         site = repeat(_sweep, site, tables.n_sweeps, jnp.arange(_MOST_SWEEPS), shared)
     residual = sites.whitener @ (centred - tables.mixing @ site)
     site += mean[:, None]
-    return site, residual, site + total[:, None] * (sites.white_mixing.T @ residual)
+    return site, residual, site + total[:, None] * (adjoint(sites.white_mixing) @ residual)
 
 
 def _width(tables: Tables) -> int:
@@ -125,9 +132,11 @@ class Propagation:
 
     If `adaptive`, each block of a pass sweeps for as long as it needs. That is faster and surer,
     but the statistics are then not smooth, so it is only for fits that are never differentiated.
+    A pass skips each source's Gaussians from number `n_used` on, which must be padding.
     """
 
     adaptive: bool = False
+    n_used: int | None = None
     name = "ep"
 
     def statistics(self, model: Model, samples: Samples) -> Statistics:
@@ -137,14 +146,14 @@ class Propagation:
     def tabulate(self, model: Model) -> Tables:
         schedule, (mean, prior_var) = site_schedule(model), source_moments(model.mixture)
         sites, total = last(schedule), schedule.var + schedule.tau
-        matched = total[..., None] * (schedule.white_mixing.mT @ schedule.whitener)
+        matched = total[..., None] * (adjoint(schedule.white_mixing) @ schedule.whitener)
         sweeps = _Sweep(
             matched,
             matched @ model.mixing * (1 - jnp.eye(len(mean), dtype=mean.dtype))[None],
             jax.vmap(scalar.channel, (None, 0))(model.mixture, schedule.tau),
-            schedule.push,
-            jnp.asarray(DAMPINGS, mean.dtype),
-            _BRAKES.astype(mean.dtype)[:, None] * jax.lax.rsqrt(prior_var)[None],
+            schedule.next_total,
+            jnp.asarray(DAMPINGS, total.dtype),
+            _BRAKES.astype(total.dtype)[:, None] * jax.lax.rsqrt(prior_var)[None],
         )
         white = _noise.whitener(model.noise_var, len(model.mixing)) @ model.mixing
         return Tables(
@@ -159,38 +168,37 @@ class Propagation:
         )
 
     def sum(self, tables: Tables, samples: Samples) -> tuple[Array, ...]:
-        sites, law = tables.sites, tables.law
-        total = sites.var + sites.tau
+        n_gaussians, sites = tables.law.means.shape[1], tables.sites
+        law, laws = jax.tree.map(lambda f: f[..., : self.n_used], (tables.law, tables.sweeps.law))
+        tables = tables._replace(law=law, sweeps=tables.sweeps._replace(law=laws))
+        total, half = sites.var + sites.tau, n_parts(law.means) / 2
 
-        def block(x: Float[Array, "m B"], weights: Float[Array, " B"]) -> tuple[Array, ...]:
-            site, residual, r = _propagate(tables, x, self.adaptive)
-            seen = scalar.over_sources_and_time(scalar.tilt)(law, r)
+        def block(x: Block, weights: Float[Array, " B"], log_ratio: LogRatio) -> tuple[Array, ...]:
+            site, residual, r = _propagate(tables, x, log_ratio, self.adaptive)
+            seen = scalar.tilt(law, r, log_ratio)
             mean = r + sites.tau[:, None] * seen.slope
-            pull = (r - site) / total[:, None]
-            # `gap` is 0 once the sweeps have settled. Until then its terms turn the evidence into
-            # a free energy that can only fall short, so that a fit cannot gain by oscillating.
-            gap = seen.slope + pull
-            terms = seen.log_density + (pull * (r - site) + sites.tau[:, None] * gap**2) / 2
-            unsettled = ((tables.gap_to_noise @ gap) ** 2 @ weights).sum() / 2
+            # The slope of the true prior's density less the site's is 0 once the sweeps have
+            # settled. Until then its terms turn the evidence into a free energy that can only fall
+            # short, so that a fit cannot gain by oscillating.
+            gap = seen.slope + (r - site) / total[:, None]
+            squares = power(r - site) / total[:, None] + sites.tau[:, None] * power(gap)
             return (
-                (terms @ weights).sum(),
-                unsettled,
+                ((seen.log_density + half * squares) @ weights).sum(),
+                half * (power(tables.gap_to_noise @ gap) @ weights).sum(),
                 *scalar.sum_moments(seen, mean, residual, weights),
             )
 
-        return sum_blocks(block, samples, _width(tables))
+        *scalars, moments, products = sum_blocks(block, samples, _width(tables), samples.log_ratio)
+        skipped = (0, 0), (0, n_gaussians - moments.shape[1]), (0, 0)
+        return *scalars, jnp.pad(moments, skipped), products
 
     def assemble(self, model: Model, tables: Tables, sums: tuple[Array, ...]) -> Statistics:
         log_density, unsettled, moments, products = sums
-        sites, law = tables.sites, tables.law
-        total = sites.var + sites.tau
-        n_sensors, n_sources = model.mixing.shape
-        constant = jnp.log(jnp.diagonal(sites.whitener)).sum() + jnp.log(total).sum() / 2
-        constant += (n_sources - n_sensors) * float(np.log(2 * np.pi)) / 2
-        squares = jnp.diagonal(products)[-n_sensors:].sum()
-        evidence = log_density - unsettled - squares / 2 + products[0, 0] * constant
-        of_means = scalar.to_statistics(model, law, sites.whitener, evidence, moments, products)
-        error = 2 * unsettled + (0.5 + 1e-4 * of_means.count) * n_sources
+        sites, law, count = tables.sites, tables.law, products[0, 0].real
+        of_sites = jnp.log(sites.var + sites.tau) * (n_parts(products) / 2)
+        log_density += count * (of_sites + log_normalizer(products)).sum() - unsettled
+        of_means = scalar.to_statistics(model, law, sites.whitener, log_density, moments, products)
+        error = 2 * unsettled + (0.5 + 1e-4 * count) * len(sites.var)
         return replace(add_uncertainty(of_means, sites), _error=error)
 
     def marginals(
@@ -199,16 +207,18 @@ class Propagation:
         """`reduce(weights, means, variances)` of the sources' posterior mixtures, (C, n, B)."""
         tables = self.tabulate(model)
 
-        def block(x: Float[Array, "m B"], *others: Array) -> Tree:
-            r, _, unsettled = _describe_block(tables, x)
+        def block(x: Block, log_ratio: LogRatio, *others: Array) -> Tree:
+            r, _, unsettled = _describe_block(tables, x, log_ratio)
             tau = jnp.broadcast_to(tables.sites.tau[None], r.T.shape)
-            found = own_sites.Cavities(r.T, tau, jnp.zeros_like(tau))
-            found = run_if(unsettled.any(), lambda: _redo(model, x.T, unsettled, found), found)
-            return reduce(
-                *(part.mT for part in own_sites.components(model.mixture, found)), *others
+            found = own_sites.Cavities(r.T, tau, jnp.zeros_like(r.T))
+            ratio = None if log_ratio is None else log_ratio.transpose(1, 2, 0)
+            found = run_if(
+                unsettled.any(), lambda: _redo(model, x.T, ratio, unsettled, found), found
             )
+            law = own_sites.components(model.mixture, found, ratio)
+            return reduce(*(part.mT for part in law), *others)
 
-        return map_blocks(block, samples, _width(tables), *rest)
+        return map_blocks(block, samples, _width(tables), samples.log_ratio, *rest)
 
     def describe(self, model: Model, samples: Samples, wanted: tuple[str, ...]) -> dict[str, Array]:
         """The `wanted` of mean, var, covariance and probabilities, for each sample."""
@@ -228,43 +238,47 @@ class Propagation:
         return self.marginals(model, samples, summarize)
 
 
-def _describe_block(tables: Tables, x: Float[Array, "m B"]) -> tuple[Array, Array, Array]:
+def _describe_block(tables: Tables, x: Block, log_ratio: LogRatio = None) -> tuple[Array, ...]:
     """Cavity means r and posterior means, (n, B) each, and which samples have not settled."""
-    site, _, r = _propagate(tables, x)
-    sites = tables.sites
-    slope = scalar.over_sources_and_time(scalar.tilt)(tables.law, r).slope
+    site, _, r = _propagate(tables, x, log_ratio)
+    sites, slope = tables.sites, scalar.tilt(tables.law, r, log_ratio).slope
     gap = slope + (r - site) / (sites.var + sites.tau)[:, None]
-    return r, r + sites.tau[:, None] * slope, ((tables.gap_to_noise @ gap) ** 2).sum(0) > _UNSETTLED
+    return r, r + sites.tau[:, None] * slope, power(tables.gap_to_noise @ gap).sum(0) > _UNSETTLED
 
 
-def cavities(tables: Tables, samples: Samples) -> tuple[Array, Array, Array]:
+def cavities(tables: Tables, samples: Samples) -> tuple[Array, ...]:
     """Each source as if seen alone, r (T, n), through noise of variance `tables.sites.tau`; its
     posterior mean; and which samples (T,) need `own_sites` instead."""
     return map_blocks(lambda x: _describe_block(tables, x), samples, _width(tables))
 
 
 def _redo(
-    model: Model, x: Float[Array, "B m"], chosen: Array, found: own_sites.Cavities
+    model: Model,
+    x: Inexact[Array, "B m"],
+    log_ratio: Float[Array, "q B n"] | None,
+    chosen: Array,
+    found: own_sites.Cavities,
 ) -> own_sites.Cavities:
     """The chosen samples' cavities from sites of their own, a few samples at a time."""
     mean, var = source_moments(model.mixture)
     unit = rescale(model, mean, spread := jnp.sqrt(var))
     first = jax.tree.map(lambda stacked: stacked[0], site_schedule(model))  # whose b is `var`
     white = first.white_mixing * spread[None]
-    gram, heard = (white.T @ white)[None], (x - unit.offset[None]) @ (first.whitener.T @ white)
+    gram = (adjoint(white) @ white)[None]
+    heard = (x - unit.offset[None]) @ (adjoint(white) @ first.whitener).T
 
     def settle(rows: Int[Array, " G"], found: own_sites.Cavities) -> own_sites.Cavities:
-        some = heard[jnp.minimum(rows, len(x) - 1)]
+        real_rows = jnp.minimum(rows, len(x) - 1)
+        some, ratio = heard[real_rows], None if log_ratio is None else log_ratio[:, real_rows]
 
         def sweep(carry: tuple, index: Array) -> tuple[tuple, None]:
             now = own_sites.with_sites(gram, some, carry[1])
-            return own_sites.sweep(unit.mixture, *now, *carry[:2], index), None
+            return own_sites.sweep(unit.mixture, *now, *carry[:2], index, ratio), None
 
-        zero = jnp.zeros_like(some)
-        start = zero, zero + 1, own_sites.Cavities(zero, zero, zero)
-        r, tau, shift = jax.lax.scan(sweep, start, jnp.arange(own_sites.N_SWEEPS, dtype=x.dtype))[
-            0
-        ][2]
+        zero, one = jnp.zeros_like(some), jnp.ones(some.shape, var.dtype)
+        start = zero, one, own_sites.Cavities(zero, one, zero)
+        indices = jnp.arange(own_sites.N_SWEEPS, dtype=var.dtype)
+        (*_, (r, tau, shift)), _ = jax.lax.scan(sweep, start, indices)
         new = own_sites.Cavities(
             mean[None] + spread[None] * r, var[None] * tau, spread[None] * shift
         )
@@ -278,8 +292,8 @@ def _redo(
     return jax.lax.scan(group, found, rows.reshape(-1, _REDONE_TOGETHER))[0]
 
 
-def posterior_correlation(model: Model) -> Float[Array, "n n"]:
+def posterior_correlation(model: Model) -> Inexact[Array, "n n"]:
     """The correlations between the sources' errors, which the samples share."""
     covariance = site_covariance(last(site_schedule(model)))
-    scale = jax.lax.rsqrt(jnp.diagonal(covariance))
+    scale = jax.lax.rsqrt(jnp.diagonal(covariance).real)
     return scale[:, None] * covariance * scale[None]

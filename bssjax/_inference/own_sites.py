@@ -12,11 +12,12 @@ The functions take NumPy or JAX arrays, and the sources have zero mean and unit 
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Inexact
 
+from bssjax._model.algebra import n_parts, power
 from bssjax._model.containers import Mixture
 
-PerSample = Float[Array | np.ndarray, "B n"]
+PerSample = Inexact[Array | np.ndarray, "B n"]
 
 N_SWEEPS = 24
 # A site is never surer than this share of its cavity, nor vaguer than this many prior variances.
@@ -32,14 +33,16 @@ class Cavities(NamedTuple):
     shift: PerSample
 
 
-def components(mixture: Mixture, found: Cavities) -> tuple[Any, Any, Any]:
-    """The weights, means and variances (q, B, n) of the sources' posterior mixtures."""
+def components(mixture: Mixture, found: Cavities, log_ratio: Any = None) -> tuple[Any, Any, Any]:
+    """The weights, means and variances (q, B, n) of the sources' posterior mixtures. `log_ratio`,
+    of that shape too, is added to the log of the prior's weights."""
     xp = found.r.__array_namespace__()
     weights, means, variances = (field.T[:, None] for field in vars(mixture).values())
     total, deviation = variances + found.tau[None], found.r[None] - means
     present = weights > 0
-    logs = xp.log(xp.where(present, weights, 1) ** 2 / total) - deviation**2 / total
-    logs = xp.where(present, logs / 2, -xp.inf)
+    logs = xp.log(xp.where(present, weights, 1))
+    logs = logs - (xp.log(total) + power(deviation) / total) * (n_parts(deviation) / 2)
+    logs = xp.where(present, logs if log_ratio is None else logs + log_ratio, -xp.inf)
     heights, share = xp.exp(logs - logs.max(0, keepdims=True)), variances / total
     centres = means + share * deviation + found.shift[None]
     return heights / heights.sum(0, keepdims=True), centres, share * found.tau[None]
@@ -48,11 +51,11 @@ def components(mixture: Mixture, found: Cavities) -> tuple[Any, Any, Any]:
 def moments(weights: Any, means: Any, variances: Any) -> tuple[Any, Any]:
     """The mean and variance of mixtures whose Gaussians run along the first axis."""
     mean = (weights * means).sum(0)
-    return mean, (weights * (variances + (means - mean[None]) ** 2)).sum(0)
+    return mean, (weights * (variances + power(means - mean[None]))).sum(0)
 
 
 def with_sites(
-    gram: Float[Array | np.ndarray, "#B n n"], heard: PerSample, site_var: PerSample
+    gram: Inexact[Array | np.ndarray, "#B n n"], heard: PerSample, site_var: PerSample
 ) -> tuple[Any, Any]:
     """G and h under these site variances."""
     xp = heard.__array_namespace__()
@@ -63,15 +66,21 @@ def with_sites(
 
 
 def sweep(
-    mixture: Mixture, gram: Any, heard: PerSample, site: PerSample, site_var: PerSample, index: Any
+    mixture: Mixture,
+    gram: Any,
+    heard: PerSample,
+    site: PerSample,
+    site_var: PerSample,
+    index: Any,
+    log_ratio: Any = None,
 ) -> tuple[PerSample, PerSample, Cavities]:
     """From G and h `with_sites`: the next sites' means and variances, and the cavities now."""
     xp = heard.__array_namespace__()
-    total = 1 / xp.maximum(xp.diagonal(gram, axis1=1, axis2=2), 1e-12)
+    total = 1 / xp.maximum(xp.diagonal(gram, axis1=1, axis2=2).real, 1e-12)
     tau = xp.maximum(total - site_var, 8 * xp.finfo(heard.dtype).eps * total)
     slope = heard - (gram @ site[..., None])[..., 0]
     r, joint_mean = site + total * slope, site + site_var * slope
-    mean, var = moments(*components(mixture, Cavities(r, tau, xp.zeros_like(r))))
+    mean, var = moments(*components(mixture, Cavities(r, tau, xp.zeros_like(r)), log_ratio))
 
     # Steps shorten, so that sites which swing between two modes come to rest.
     step = 0.8 / (1 + index / 12)
@@ -84,14 +93,14 @@ def sweep(
 
 def settle(mixture: Mixture, gram: np.ndarray, heard: np.ndarray) -> Cavities:
     """On the host, where each sample can stop as soon as it has settled."""
-    found = Cavities(*np.empty((3, *heard.shape)))
-    active, site, site_var = np.arange(len(heard)), np.zeros_like(heard), np.ones_like(heard)
+    active, site, site_var = np.arange(len(heard)), np.zeros_like(heard), np.ones(heard.shape)
+    found = Cavities(site.copy(), site_var.copy(), site.copy())
     now = gram, heard
     for index in range(N_SWEEPS):
         site, new_var, seen = sweep(mixture, *now, site, site_var, index)
         for whole, part in zip(found, seen, strict=True):
             whole[active] = part
-        moving = (seen.shift**2 * (1 / site_var + 1 / seen.tau)).max(1) > 0.01
+        moving = (power(seen.shift) * (1 / site_var + 1 / seen.tau)).max(1) > 0.01
         moving |= index == 0
         if not moving.any():
             break

@@ -5,37 +5,46 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float, Inexact, Key
 
 from bssjax._inference import ep, given
 from bssjax._inference.engines import Engine, choose_engine, count_labels
 from bssjax._inference.exact import Exact
+from bssjax._inference.label_prior import apply_label_prior
 from bssjax._inference.results import Posterior
 from bssjax._inference.samples import Samples
+from bssjax._model.algebra import n_parts, real_dtype
 from bssjax._model.checks import check_count, check_data, check_key, check_model, check_width
 from bssjax._model.containers import Model
 from bssjax._runtime.tracing import compiled, is_traced
 
-Data = Float[Array, "T m"] | Samples
+Data = Inexact[Array, "T m"] | Samples
+LabelPrior = Float[Array, "T n q"] | None
 
 
-def check_inputs(model: Model, x: Data) -> tuple[Model, Samples]:
+def check_inputs(model: Model, x: Data, label_prior: LabelPrior = None) -> tuple[Model, Samples]:
     samples = x if isinstance(x, Samples) else Samples(check_data(x))
     model = check_model(model, samples.x.dtype)
     check_width(samples.x.shape, len(model.mixing))
-    return model, samples
+    if label_prior is None:
+        return model, samples
+    return apply_label_prior(model, samples, label_prior)
 
 
 def engine_for(model: Model, expectation: str) -> Engine:
     return choose_engine(expectation, count_labels(model.mixture), model.mixing.shape)
 
 
-def log_likelihood(model: Model, x: Data, *, expectation: str = "auto") -> Float[Array, ""]:
+def log_likelihood(
+    model: Model, x: Data, *, expectation: str = "auto", label_prior: LabelPrior = None
+) -> Float[Array, ""]:
     """sum_t log sum_z p(z) N(x_t; A m_z + offset, A diag(v_z) A' + R), for x of shape (T, m).
 
     `expectation` is "exact", "ep", or "auto" to choose by cost as `posterior` does.
+    `label_prior` (T, n, q) holds each sample's own p(z_j = k), in place of the mixture's weights;
+    a 0 rules a label out.
     """
-    model, samples = check_inputs(model, x)
+    model, samples = check_inputs(model, x, label_prior)
     return _log_likelihood(model, samples, engine_for(model, expectation))
 
 
@@ -52,16 +61,18 @@ def posterior(
     covariance: bool = False,
     probabilities: bool = False,
     interval: float | None = None,
+    label_prior: LabelPrior = None,
 ) -> Posterior:
     """The sources' posterior p(s | x) = sum_z p(z | x) N(s; theta_xz, V_xz), for x of shape (T, m).
 
     `expectation` is "exact", "ep", or "auto" to choose by cost. `covariance` and `probabilities`
     add those fields of the result. `interval=0.9` adds `lower` and `upper`, the 5 % and 95 %
-    quantiles of each source's posterior mixture.
+    quantiles of each source's posterior mixture. `label_prior` (T, n, q) replaces the mixture's
+    weights for each sample.
     """
     if interval is not None and not is_traced(interval) and not 0 < interval < 1:
         raise ValueError(f"interval must be a probability between 0 and 1, not {interval!r}")
-    model, samples = check_inputs(model, x)
+    model, samples = check_inputs(model, x, label_prior)
     engine = engine_for(model, expectation)
     wanted = ("mean", "var", "labels") + ("covariance",) * covariance
     found = describe(model, samples, engine, wanted + ("probabilities",) * probabilities)
@@ -85,10 +96,13 @@ def describe(
 def quantile(
     level: Float[Array, "#n #B"],
     weights: Float[Array, " C #n B"],
-    means: Float[Array, "C n B"],
+    means: Inexact[Array, "C n B"],
     variances: Float[Array, "C n #B"],
-) -> Float[Array, "n B"]:
+) -> Inexact[Array, "n B"]:
     """The quantile of a mixture of Gaussians, by bisection, which several modes cannot mislead."""
+    if n_parts(means) == 2:
+        parts = (quantile(level, weights, part, variances / 2) for part in (means.real, means.imag))
+        return jax.lax.complex(*parts)
     precision = jnp.finfo(means.dtype)
     spread = jnp.sqrt(variances + (precision.eps * means) ** 2 + precision.tiny)
 
@@ -114,19 +128,27 @@ def quantile(
 
 @compiled("engine")
 def _interval(model: Model, samples: Samples, engine: Engine, mass: float) -> list[Array]:
-    levels = [jnp.full((1, 1), (1 + side * mass) / 2, samples.x.dtype) for side in (-1, 1)]
+    dtype = real_dtype(samples.x.dtype)
+    levels = [jnp.full((1, 1), (1 + side * mass) / 2, dtype) for side in (-1, 1)]
     return engine.marginals(model, samples, lambda *law: [quantile(at, *law) for at in levels])
 
 
 def sample_posterior(
-    key: Key[Array, ""], model: Model, x: Data, n_draws: int = 1, *, expectation: str = "auto"
-) -> Float[Array, "draws T n"]:
+    key: Key[Array, ""],
+    model: Model,
+    x: Data,
+    n_draws: int = 1,
+    *,
+    expectation: str = "auto",
+    label_prior: LabelPrior = None,
+) -> Inexact[Array, "draws T n"]:
     """Draws of the sources from p(s | x), of shape (n_draws, T, n), for x of shape (T, m).
 
     The exact engine draws z from p(z | x), then s from N(theta_xz, V_xz). Expectation propagation
-    joins each source's posterior mixture to the others' by a Gaussian copula.
+    joins each source's posterior mixture to the others' by a Gaussian copula; complex sources draw
+    their labels apart. `label_prior` (T, n, q) replaces the mixture's weights for each sample.
     """
-    model, samples = check_inputs(model, x)
+    model, samples = check_inputs(model, x, label_prior)
     engine = engine_for(model, expectation)
     return _draws(check_key(key), model, samples, engine, check_count("n_draws", n_draws))
 
@@ -134,7 +156,7 @@ def sample_posterior(
 @compiled("engine", "n_draws")
 def _draws(
     key: Key[Array, ""], model: Model, samples: Samples, engine: Engine, n_draws: int
-) -> Float[Array, "draws T n"]:
+) -> Inexact[Array, "draws T n"]:
     shape, dtype = (len(samples.x), model.mixing.shape[1]), samples.x.dtype
 
     def draw(key: Key[Array, ""]) -> Float[Array, "T n"]:
@@ -142,6 +164,12 @@ def _draws(
         if isinstance(engine, Exact):
             labels = engine.draw_labels(model, samples, label_key)
             return given.draw_given_labels(value_key, model, samples, labels)
+        if n_parts(dtype) == 2:
+            values, axes = jnp.linalg.eigh(ep.posterior_correlation(model))
+            root = axes * jnp.sqrt(jnp.maximum(values, 0))[None]
+            normal = jax.random.normal(value_key, shape, dtype) @ root.T
+            uniform = jax.random.uniform(label_key, shape, real_dtype(dtype))
+            return engine.marginals(model, samples, _from_mixture, uniform, normal)
         normal = jax.random.multivariate_normal(
             value_key,
             jnp.zeros(shape[1], dtype),
@@ -155,3 +183,11 @@ def _draws(
         )
 
     return jax.lax.map(draw, jax.random.split(key, n_draws))
+
+
+def _from_mixture(
+    weights: Array, means: Array, variances: Array, uniform: Array, normal: Array
+) -> Inexact[Array, "n B"]:
+    edges = jnp.cumsum(weights, 0)
+    label = (uniform[None] * edges[-1:] >= edges[:-1]).sum(0, keepdims=True)
+    return jnp.take_along_axis(means + jnp.sqrt(variances) * normal[None], label, 0)[0]

@@ -10,14 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
+from bssjax._model.algebra import real_dtype
 from bssjax._model.checks import check_data
 from bssjax._runtime.tracing import Tree
 
 _BY_TIME = PartitionSpec("time")
-
-BlockSum = Callable[[Float[Array, "m B"], Float[Array, " B"]], Tree]
 
 
 @jax.tree_util.register_dataclass
@@ -25,12 +24,14 @@ BlockSum = Callable[[Float[Array, "m B"], Float[Array, " B"]], Tree]
 class Samples:
     """A recording on one device or, with a `mesh`, split by time over several."""
 
-    x: Float[Array, "T m"]
+    x: Inexact[Array, "T m"]
     weights: Float[Array, " T"] | None = None
     # Only the rows from `rows[0]` up to `rows[1]` count. They change without a new compilation.
     rows: Int[Array, " 2"] | None = None
     mesh: Mesh | None = field(default=None, metadata={"static": True})
     block_size: int | None = field(default=None, metadata={"static": True})
+    # The log of each sample's label prior over the mixture's weights.
+    log_ratio: Float[Array, "T n q"] | None = None
 
 
 def time_mesh(devices: Sequence[Any] | None) -> Mesh:
@@ -40,7 +41,7 @@ def time_mesh(devices: Sequence[Any] | None) -> Mesh:
     return Mesh(np.array(devices), ("time",))
 
 
-def shard(x: Float[Array, "T m"], devices: Sequence[Any] | None = None) -> Samples:
+def shard(x: Inexact[Array, "T m"], devices: Sequence[Any] | None = None) -> Samples:
     """Split x (T, m) by time over devices (default: all), for `fit` or `log_likelihood`.
 
     With several processes, each passes its own rows, and their numbers may differ. Each process's
@@ -53,13 +54,14 @@ def shard(x: Float[Array, "T m"], devices: Sequence[Any] | None = None) -> Sampl
     if mesh.is_multi_process:
         per_device = int(multihost_utils.process_allgather(np.int32(per_device)).max())
     padding = per_device * n_local - len(rows)
-    weights = np.pad(np.ones(len(rows), rows.dtype), (0, padding))
-    sharding = NamedSharding(mesh, _BY_TIME)
-    x, weights = (
-        jax.make_array_from_process_local_data(sharding, local)
-        for local in (np.pad(rows, ((0, padding), (0, 0)), mode="edge"), weights)
-    )
-    return Samples(x, weights, mesh=mesh)
+    weights = np.pad(np.ones(len(rows), real_dtype(rows.dtype)), (0, padding))
+    x = np.pad(rows, ((0, padding), (0, 0)), mode="edge")
+    return Samples(place(x, mesh), place(weights, mesh), mesh=mesh)
+
+
+def place(local: np.ndarray, mesh: Mesh) -> Array:
+    """This process's padded rows, as its part of an array that is split by time."""
+    return jax.make_array_from_process_local_data(NamedSharding(mesh, _BY_TIME), local)
 
 
 def block_size(width: int, backend: str | None = None) -> int:
@@ -77,20 +79,26 @@ def block_size(width: int, backend: str | None = None) -> int:
 
 def _fitted_size(samples: Samples, width: int) -> int:
     """A block size that leaves little of the last block unused."""
-    n_rows, size = len(samples.x), block_size(width)
-    if samples.block_size is not None:
-        size = samples.block_size
-    else:
+    n_rows, size = len(samples.x), samples.block_size
+    if size is None:
+        size = block_size(width)
         size = 16 * math.ceil(n_rows / math.ceil(n_rows / size) / 16)  # in whole vectors
     return min(size, n_rows)
 
 
-def sum_blocks(function: BlockSum[Tree], samples: Samples, width: int) -> Tree:
-    """The sum of `function(x, weights)` over blocks x (m, B), laid out with time last."""
+def _blocks(arrays: Any, start: Any, size: int) -> Any:
+    """Rows of each array, with time last."""
+    return jax.tree.map(
+        lambda rows: jnp.moveaxis(jax.lax.dynamic_slice_in_dim(rows, start, size), 0, -1), arrays
+    )
+
+
+def sum_blocks(function: Callable[..., Tree], samples: Samples, width: int, *rest: Any) -> Tree:
+    """The sum of `function(x, weights, *rest)` over blocks x (m, B), laid out with time last."""
     if samples.mesh is not None:
 
-        def on_device(local: Samples) -> Tree:
-            return jax.lax.psum(sum_blocks(function, local, width), "time")
+        def on_device(local: Samples, *others: Any) -> Tree:
+            return jax.lax.psum(sum_blocks(function, local, width, *others), "time")
 
         return jax.shard_map(
             on_device,
@@ -98,7 +106,7 @@ def sum_blocks(function: BlockSum[Tree], samples: Samples, width: int) -> Tree:
             in_specs=_BY_TIME,
             out_specs=PartitionSpec(),
             check_vma=False,
-        )(replace(samples, mesh=None))
+        )(replace(samples, mesh=None), *rest)
 
     n_rows = len(samples.x)
     size = _fitted_size(samples, width)
@@ -110,10 +118,10 @@ def sum_blocks(function: BlockSum[Tree], samples: Samples, width: int) -> Tree:
         # The last block steps back instead of padding x, and gives its repeats no weight.
         start = jnp.minimum(first + index * size, n_rows - size)
         rows = start + jnp.arange(size)
-        weights = ((rows >= first + index * size) & (rows < stop)).astype(samples.x.dtype)
-        if samples.weights is not None:
-            weights *= jax.lax.dynamic_slice_in_dim(samples.weights, start, size)
-        return function(jax.lax.dynamic_slice_in_dim(samples.x, start, size).T, weights)
+        counted = (rows >= first + index * size) & (rows < stop)
+        x, given, *others = _blocks((samples.x, samples.weights, *rest), start, size)
+        weights = counted.astype(real_dtype(x.dtype))
+        return function(x, weights if given is None else weights * given, *others)
 
     return _accumulate(one_block, -((first - stop) // size))
 
@@ -154,8 +162,7 @@ def map_blocks(function: Callable[..., Tree], samples: Samples, width: int, *res
 
     @jax.checkpoint
     def one_block(start: Any) -> Tree:
-        blocks = [jax.lax.dynamic_slice_in_dim(rows, start, size) for rows in (samples.x, *rest)]
-        results = function(*(jnp.moveaxis(block, 0, -1) for block in blocks))
+        results = function(*_blocks((samples.x, *rest), start, size))
         return jax.tree.map(lambda result: jnp.moveaxis(result, -1, 0), results)
 
     if size == n_rows:

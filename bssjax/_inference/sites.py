@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from bssjax._inference import scalar
 from bssjax._model import noise as _noise
+from bssjax._model.algebra import adjoint, power
 from bssjax._model.containers import Mixture, Model, source_moments
 
 # The share of its move that a site makes in each sweep, until the variances have settled.
@@ -24,21 +25,19 @@ class Sites(NamedTuple):
 
     var: Float[Array, " n"]  # b
     tau: Float[Array, " n"]
-    whitener: Float[Array, "m m"]  # W, with W' W = inv(C)
-    white_mixing: Float[Array, "m n"]  # W A
-    # Undamped, the next sweep's a is r + push * slope(r).
-    push: Float[Array, " n"]
+    whitener: Inexact[Array, "m m"]  # W, with W' W = inv(C)
+    white_mixing: Inexact[Array, "m n"]  # W A
+    # Undamped, the next sweep's a is r + next_total * slope(r): the b that matches, plus tau.
+    next_total: Float[Array, " n"]
 
 
 def _matching_var(mixture: Mixture, tau: Float[Array, " n"]) -> Float[Array, " n"]:
     """The b with 1/b + 1/tau = 1 / E[var(s | r)], as a ratio of two sums of positive terms."""
-    law = scalar.channel(mixture, tau)
-    nodes, weights = scalar.quadrature(law, 24)
-    chances, pulls = scalar.tilt_on_grid(law, nodes)
-    slope = -(chances * pulls).sum(1)
-    spread = (pulls + slope[:, None]) ** 2 - law.precisions[..., None]
+    weights, chances, scores = scalar.quadrature(mixture, tau, 24)
+    slope = -(chances * scores).sum(1)
+    spread = power(scores + slope[:, None]) - 1 / (mixture.variances + tau[:, None])[..., None]
     var_over_tau = (chances * (1 + tau[:, None, None] * spread)).sum(1)
-    error, information = (jnp.stack([var_over_tau, slope**2]) * weights[None]).sum(-1)
+    error, information = (jnp.stack([var_over_tau, power(slope)]) * weights[None]).sum(-1)
     return jnp.maximum(error, 0) / information
 
 
@@ -46,16 +45,17 @@ def _matching_var(mixture: Mixture, tau: Float[Array, " n"]) -> Float[Array, " n
 def site_schedule(model: Model) -> Sites:
     """The sites of each sweep, stacked, as b shrinks from the sources' prior variances."""
     noise_root = _noise.root(model.noise_var, len(model.mixing))
-    identity = jnp.eye(len(noise_root), dtype=noise_root.dtype)
+    identity = jnp.eye(len(noise_root), dtype=model.mixing.dtype)
     _, prior_var = source_moments(model.mixture)
 
     def sweep(var: Float[Array, " n"], damping: Array) -> tuple[Array, Sites]:
         # A QR of C's square root: forming C itself is beyond float32 at 60 dB.
-        upper = jnp.linalg.qr(jnp.hstack([model.mixing * jnp.sqrt(var)[None], noise_root]).T, "r")
-        lower = upper.T * jnp.sign(jnp.diagonal(upper))[None]
+        root = jnp.hstack([model.mixing * jnp.sqrt(var)[None], noise_root])
+        lower = adjoint(jnp.linalg.qr(adjoint(root), "r"))
+        lower *= jnp.sign(jnp.diagonal(lower).real)[None]
         whitener = solve_triangular(lower, identity, lower=True)
         white_mixing = whitener @ model.mixing
-        total = 1 / (white_mixing**2).sum(0)
+        total = 1 / power(white_mixing).sum(0)
         tau = jnp.maximum(total - var, 8 * jnp.finfo(var.dtype).eps * total)
         target = jnp.minimum(_matching_var(model.mixture, tau), prior_var) + 1e-4 * tau
         sites = Sites(var, tau, whitener, white_mixing, target + tau)

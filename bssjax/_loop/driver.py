@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float, Inexact, Int, Key
 
 from bssjax._algorithms.base import Algorithm, Problem
 from bssjax._model import noise as _noise
+from bssjax._model.algebra import power
 from bssjax._model.containers import Mixture, Model, source_moments
 from bssjax._runtime.tracing import all_finite, choose, run_if
 
@@ -47,10 +48,10 @@ class History:
 
     objective: Float[Array, " iterations"]
     step_size: Float[Array, " iterations"]
-    mixing: Float[Array, "iterations m n"]
+    mixing: Inexact[Array, "iterations m n"]
     mixture: Mixture
-    noise_var: Float[Array, "iterations ..."]
-    offset: Float[Array, "iterations m"]
+    noise_var: Inexact[Array, "iterations ..."]
+    offset: Inexact[Array, "iterations m"]
     monitor: Any = None
 
 
@@ -72,14 +73,14 @@ def relative_change(old: Model, new: Model) -> Float[Array, ""]:
     change = jax.tree.map(lambda after, before: abs(after - before), new, old)
     _, var = source_moments(new.mixture)
     n_sensors = len(new.mixing)
-    power = new.mixing**2 @ var + jnp.diagonal(_noise.covariance(new.noise_var, n_sensors))
+    total = power(new.mixing) @ var + jnp.diagonal(_noise.covariance(new.noise_var, n_sensors)).real
     parts = [
-        change.mixing * jnp.sqrt(var[None] / power[:, None]),
+        change.mixing * jnp.sqrt(var[None] / total[:, None]),
         change.mixture.weights,
         change.mixture.means / jnp.sqrt(var)[:, None],
         change.mixture.variances / var[:, None],
-        _noise.covariance(change.noise_var, n_sensors) / jnp.sqrt(jnp.outer(power, power)),
-        change.offset / jnp.sqrt(power),
+        _noise.covariance(change.noise_var, n_sensors) / jnp.sqrt(jnp.outer(total, total)),
+        change.offset / jnp.sqrt(total),
     ]
     # A source with no variance has no unit, and no change either.
     return jnp.nanmax(jnp.concatenate([part.ravel() for part in parts]))
@@ -99,7 +100,7 @@ def begin(
         key,
         jnp.int32(0),
         jnp.int32(Status.MAX_ITER),
-        jnp.full((), -jnp.inf, model.mixing.dtype),
+        jnp.full((), -jnp.inf, model.mixture.weights.dtype),
         None if monitor is None else jax.tree.map(jnp.zeros_like, jax.eval_shape(monitor, model)),
     )
 
@@ -113,7 +114,7 @@ def advance(
     algorithm: Algorithm,
     length: int,
 ) -> tuple[Progress, History]:
-    """Up to `length` more iterations, and `until` in all. With None, the caller looks at the status."""
+    """Up to `length` more iterations, and `until` in all. With None, the caller must stop."""
 
     def iterate(old: Progress) -> tuple[Progress, Float[Array, ""]]:
         step = algorithm.step(

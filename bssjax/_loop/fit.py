@@ -1,21 +1,23 @@
 """`fit`: run an algorithm from a start."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Inexact, Int, Key
 
 from bssjax._algorithms.base import Algorithm, Problem, Stationary, Step
 from bssjax._algorithms.em import NEGLIGIBLE_STEP, PenalizedEM, finish_early
 from bssjax._algorithms.quasi_newton import QuasiNewton
 from bssjax._inference.engines import count_labels
-from bssjax._inference.queries import Data, check_inputs
+from bssjax._inference.label_prior import apply_label_prior
+from bssjax._inference.queries import Data, LabelPrior, check_inputs
 from bssjax._loop import implicit
 from bssjax._loop.driver import History, Monitor, Status, advance, begin, relative_change
 from bssjax._model.checks import check_choice, check_count, check_key, check_prior, fixed_key
-from bssjax._model.containers import Model, Prior
+from bssjax._model.containers import Model, Prior, with_weights
 from bssjax._runtime.tracing import compiled, is_traced
 
 
@@ -28,7 +30,7 @@ class Fit:
     """
 
     model: Model
-    sources: Float[Array, "T n"]
+    sources: Inexact[Array, "T n"]
     labels: Int[Array, "T n"]
     history: History
     n_iter: Int[Array, ""]
@@ -50,6 +52,7 @@ def fit(
     key: Key[Array, ""] | None = None,
     monitor: Monitor | None = None,
     gradient: str | None = None,
+    label_prior: LabelPrior = None,
 ) -> Fit:
     """Fit a model to x (T, m). What the algorithm does not learn stays as it is in `start`.
 
@@ -64,6 +67,9 @@ def fit(
     iterations. "implicit", the default and only choice for `QuasiNewton`, differentiates the
     point where they converge, and gives sources whose scale or mean is free unit variance and
     zero mean. Hard labels are held fixed by both.
+
+    `label_prior` (T, n, q) gives each sample's labels a prior of their own, in place of the
+    mixture's weights, which are then not learnt.
     """
     check_algorithm(algorithm)
     tolerance = check_tolerance(tol)
@@ -72,8 +78,14 @@ def fit(
     if monitor is not None and not isinstance(monitor, Partial):
         monitor = Partial(monitor)
     start, samples = check_inputs(start, x)
+    weights = start.mixture.weights
+    if label_prior is not None:
+        start, samples = apply_label_prior(start, samples, label_prior)
+        if isinstance(algorithm, PenalizedEM | QuasiNewton):
+            learn = tuple(name for name in algorithm.learn if name != "weights")
+            algorithm = replace(algorithm, learn=learn)
     problem = Problem(samples, check_prior(prior, start), count_labels(start.mixture))
-    return run_fit(
+    found = run_fit(
         check_key(fixed_key() if key is None else key),
         start,
         problem,
@@ -83,6 +95,12 @@ def fit(
         check_count("max_iter", max_iter),
         _is_implicit(algorithm, gradient),
     )
+    if label_prior is None:
+        return found
+    rows = found.history.mixture
+    rows = rows.replace(weights=jnp.broadcast_to(weights, rows.weights.shape))
+    history = replace(found.history, mixture=rows)
+    return replace(found, model=with_weights(found.model, jnp.asarray(weights)), history=history)
 
 
 class Tolerance(NamedTuple):

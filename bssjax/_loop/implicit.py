@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Float
 
 from bssjax._algorithms import frame as frames
 from bssjax._algorithms.base import Problem, Stationary, rows
 from bssjax._inference.sites import last, site_schedule
+from bssjax._model.algebra import flatten, n_parts, phase, power, real_dtype
 from bssjax._model.containers import Model, Prior, rescale, source_moments, take_learnt
 from bssjax._runtime.tracing import precise
 
@@ -27,48 +27,59 @@ def free_directions(learn: tuple[str, ...], prior: Prior) -> tuple[bool, bool]:
     return {"means", "offset"} <= {*learn}, flat and {"mixing", "means", "variances"} <= {*learn}
 
 
+def leading_entries(model: Model, like: Model) -> Array:
+    """The entry of each column of A that is the largest in `like`."""
+    return jnp.take_along_axis(model.mixing, abs(like.mixing).argmax(0)[None], 0)[0]
+
+
 def normalize(model: Model, learn: tuple[str, ...], prior: Prior) -> Model:
-    """Give the sources zero mean and unit variance, as far as nothing else fixes them."""
+    """Give the sources zero mean and unit variance, as far as nothing else fixes them. A complex
+    scale has a phase too, which makes each column's largest entry positive."""
     free_mean, free_scale = free_directions(learn, prior)
     mean, var = source_moments(model.mixture)
-    shift = mean if free_mean else jnp.zeros_like(mean)
-    return rescale(model, shift, jnp.sqrt(var) if free_scale else jnp.ones_like(var))
+    scale = jnp.sqrt(var) if free_scale else jnp.ones_like(var)
+    if free_scale and n_parts(mean) == 2:
+        scale *= phase(leading_entries(model, model)).conj()
+    return rescale(model, mean if free_mean else jnp.zeros_like(mean), scale)
 
 
 def count_samples(problem: Problem) -> Float[Array, ""]:
     samples = rows(problem)
     count = len(samples.x) if samples.weights is None else samples.weights.sum()
-    return jnp.asarray(count, samples.x.dtype)
+    return jnp.asarray(count, real_dtype(samples.x.dtype))
 
 
 def equations(
     algorithm: Stationary, solution: Model, problem: Problem
 ) -> tuple[Callable[..., Vector], Callable[..., Model], Vector]:
-    """The gradient a sample and the model, each as a function of a step from `solution`; and 0.
+    """The mean gradient and the model, each as a function of a step from `solution`; and 0.
 
     Both also take the model that holds the fixed parameters, and the gradient takes the problem.
-    A pull towards the solution's own scales and means stands in where they are free, which makes
-    the equations regular and changes no solution.
+    A penalty on leaving the solution's own scales and means stands in where they are free, which
+    makes the equations regular and changes no solution.
     """
     learn = algorithm.learn
-    count = count_samples(problem)
+    count = count_samples(problem) * n_parts(solution.mixing)
     frame = frames.find_frame(solution, last(site_schedule(solution)), problem.prior, count, learn)
-    nowhere, unravel = ravel_pytree(frames.origin(solution))
+    nowhere = jnp.zeros_like(flatten(solution)[0])
     free_mean, free_scale = free_directions(learn, problem.prior)
     mean, var = source_moments(solution.mixture)
 
     def anchor(model: Model) -> Float[Array, ""]:
         new_mean, new_var = source_moments(model.mixture)
-        shift, stretch = (new_mean - mean) ** 2 / var, jnp.log(new_var / var) ** 2
+        shift, stretch = power(new_mean - mean) / var, jnp.log(new_var / var) ** 2
+        if n_parts(mean) == 2:
+            turn = leading_entries(model, solution) / leading_entries(solution, solution)
+            stretch += turn.imag**2
         return -(free_mean * shift + free_scale * stretch).sum() / 2
 
     def locate(step: Vector, fixed: Model) -> Model:
-        return frames.move(take_learnt(learn, solution, fixed), frame, unravel(step), learn)
+        return frames.move(take_learnt(learn, solution, fixed), frame, step, learn)
 
     def gradient(step: Vector, fixed: Model, problem: Problem) -> Vector:
         model, transpose = jax.vjp(lambda step: locate(step, fixed), step)
         ascent = jax.tree.map(
-            lambda total, pull: total / count + pull,
+            lambda total, penalty: total / count + penalty,
             algorithm.gradient(model, problem),
             jax.grad(anchor)(model),
         )
@@ -106,15 +117,17 @@ def _fixed_point_jvp(algorithm: Stationary, primals: tuple, tangents: tuple) -> 
     solution, start, problem = primals
     _, start_tangent, problem_tangent = tangents
     gradient, locate, nowhere = equations(algorithm, solution, problem)
-    _, push = jax.jvp(
+    _, change = jax.jvp(
         functools.partial(gradient, nowhere), (start, problem), (start_tangent, problem_tangent)
     )
 
     product = curvature(gradient, nowhere, start, problem)
     if len(nowhere) <= _MOST_DENSE:
-        step = pseudo_inverse(form_matrix(product, nowhere)) @ push
+        step = pseudo_inverse(form_matrix(product, nowhere)) @ change
     else:
-        tol = float(jnp.finfo(push.dtype).eps) ** 0.6
-        step, _ = gmres(product, push, tol=tol, restart=200, maxiter=5, solve_method="incremental")
+        tol = float(jnp.finfo(change.dtype).eps) ** 0.6
+        step, _ = gmres(
+            product, change, tol=tol, restart=200, maxiter=5, solve_method="incremental"
+        )
     _, tangent = jax.jvp(locate, (nowhere, start), (step, start_tangent))
     return solution, tangent

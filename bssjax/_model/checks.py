@@ -8,10 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float, Inexact, Key
 
+from bssjax._model.algebra import n_parts, real_dtype
 from bssjax._model.containers import PARAMETERS, Mixture, Model, Prior
 from bssjax._runtime.tracing import is_traced
+
+# What is complex when the data are.
+_COMPLEX = ("mixing", "means", "offset", "mixing_mean", "sources", "pilots")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -59,24 +63,23 @@ def _raw_key_shape(generator: str) -> tuple[int, ...]:
     return jax.eval_shape(lambda: jax.random.PRNGKey(0, impl=generator)).shape
 
 
-def real_array(name: str, value: Any) -> Any:
-    """`value` as an array of real numbers, left on the host if it is there."""
+def numeric_array(name: str, value: Any) -> Any:
+    """`value` as an array of numbers, left on the host if it is there."""
     if not isinstance(value, jax.Array):
         try:
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         except ValueError as error:
-            raise ValueError(f"{name} must be a rectangular array of real numbers") from error
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex, and the model is real")
+            raise ValueError(f"{name} must be a rectangular array of numbers") from error
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
         raise TypeError(f"{name} must hold numbers, not {value.dtype} values")
     return value
 
 
 def working_dtype(array: Any) -> np.dtype:
-    """float32 for floats of at most 32 bits, else the widest float that JAX has enabled."""
-    short = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if short else np.float64))
+    """Single precision for floats of at most 32 bits, else the widest that JAX has enabled."""
+    short = jnp.issubdtype(array.dtype, jnp.inexact) and array.dtype.itemsize <= 4 * n_parts(array)
+    kind = "f" if n_parts(array) == 1 else "c"
+    return np.dtype(jax.dtypes.canonicalize_dtype(f"{kind}{n_parts(array) * (4 if short else 8)}"))
 
 
 def _require(value: Any, holds: Callable[[np.ndarray], Any], message: str) -> None:
@@ -84,8 +87,11 @@ def _require(value: Any, holds: Callable[[np.ndarray], Any], message: str) -> No
         raise ValueError(message)
 
 
-def _cast(name: str, value: Any, dtype: np.dtype) -> Any:
-    value = real_array(name, value)
+def cast_array(name: str, value: Any, dtype: np.dtype) -> Any:
+    value = numeric_array(name, value)
+    if n_parts(value) > n_parts(dtype):
+        cause = "x is real: pass x.astype(complex)" if name in _COMPLEX else "it must be real"
+        raise TypeError(f"{name} is complex, but {cause}")
     # Through NumPy, since each eager JAX operation compiles a program.
     return value.astype(dtype) if is_traced(value) else np.asarray(value, dtype)
 
@@ -103,8 +109,8 @@ def check_width(shape: tuple[int, ...], n_sensors: int) -> None:
         raise ValueError(f"x has shape {shape} but the model has {n_sensors} sensors{hint}")
 
 
-def check_data(x: Any, name: str = "x") -> Float[Array, "T m"]:
-    x = real_array(name, x)
+def check_data(x: Any, name: str = "x") -> Inexact[Array, "T m"]:
+    x = numeric_array(name, x)
     if x.ndim != 2 or 0 in x.shape:
         raise ValueError(f"{name} must be (samples, channels) and not empty, but is {x.shape}")
     given = x
@@ -125,7 +131,10 @@ def check_data(x: Any, name: str = "x") -> Float[Array, "T m"]:
 def check_mixture(mixture: Mixture, dtype: np.dtype) -> Mixture:
     if not isinstance(mixture, Mixture):
         raise TypeError(f"mixture must be a bssjax.Mixture, not {type(mixture).__name__}")
-    fields = {name: _cast(name, value, dtype) for name, value in vars(mixture).items()}
+    fields = {
+        name: cast_array(name, value, dtype if name in _COMPLEX else real_dtype(dtype))
+        for name, value in vars(mixture).items()
+    }
     shapes = [value.shape for value in fields.values()]
     if len(set(shapes)) > 1 or len(shapes[0]) != 2 or 0 in shapes[0]:
         raise ValueError(
@@ -144,14 +153,17 @@ def check_mixture(mixture: Mixture, dtype: np.dtype) -> Mixture:
 
 
 def _is_covariance(matrix: np.ndarray) -> bool:
-    scale = np.sqrt(np.diag(matrix).astype(float))
+    scale = np.sqrt(np.diag(matrix).real.astype(float))
     correlation = matrix / np.outer(scale, scale)
-    symmetric = np.allclose(correlation, correlation.T, atol=1e-4)
+    symmetric = np.allclose(correlation, correlation.conj().T, atol=1e-4)
     return bool(symmetric and np.linalg.eigvalsh(correlation)[0] > 0)
 
 
 def check_noise(noise_var: Any, n_sensors: int, dtype: np.dtype) -> Any:
-    noise_var = _cast("noise_var", noise_var, dtype)
+    noise_var = numeric_array("noise_var", noise_var)
+    noise_var = cast_array(
+        "noise_var", noise_var, dtype if noise_var.ndim == 2 else real_dtype(dtype)
+    )
     if noise_var.shape not in ((), (n_sensors,), (n_sensors, n_sensors)):
         raise ValueError(
             f"noise_var must be a scalar, ({n_sensors},) or ({n_sensors}, {n_sensors}), "
@@ -160,37 +172,55 @@ def check_noise(noise_var: Any, n_sensors: int, dtype: np.dtype) -> Any:
     _require(noise_var, np.isfinite, "noise_var must be finite")
     full = noise_var.ndim == 2
     _require(
-        noise_var, lambda var: (np.diag(var) if full else var) > 0, "noise_var must be positive"
+        noise_var,
+        lambda var: (np.diag(var).real if full else var) > 0,
+        "noise_var must be positive",
     )
     if full:
-        _require(noise_var, _is_covariance, "noise_var must be symmetric and positive definite")
+        kind = "symmetric" if n_parts(dtype) == 1 else "Hermitian"
+        _require(noise_var, _is_covariance, f"noise_var must be {kind} and positive definite")
     return noise_var
 
 
-def check_model(model: Model, dtype: np.dtype | None = None) -> Model:
-    """The model with arrays of one dtype (by default its mixing matrix's) and an (m,) offset."""
+def check_model(model: Model, dtype: np.dtype | None = None, wide: bool = False) -> Model:
+    """The model with an (m,) offset and arrays that go with data of this dtype.
+
+    By default it is complex if any part is, in its mixing matrix's precision or, if `wide`, double.
+    """
     if not isinstance(model, Model):
         raise TypeError(f"expected a bssjax.Model, not {type(model).__name__}")
     if dtype is None:
-        dtype = working_dtype(real_array("mixing", model.mixing))
-    mixing = _cast("mixing", model.mixing, dtype)
+        dtype = np.dtype(float) if wide else working_dtype(numeric_array("mixing", model.mixing))
+        if any(map(np.iscomplexobj, jax.tree.leaves(model))):
+            dtype = np.result_type(dtype, np.complex64)
+    mixing = cast_array("mixing", model.mixing, dtype)
     mixture = check_mixture(model.mixture, dtype)
     if mixing.ndim != 2 or mixing.shape[1] != len(mixture.weights):
         raise ValueError(
             f"mixing must be (sensors, {len(mixture.weights)}), a column for each source of the "
             f"mixture, not {mixing.shape}"
         )
-    offset = _broadcast("offset", _cast("offset", model.offset, dtype), (len(mixing),))
+    offset = _broadcast("offset", cast_array("offset", model.offset, dtype), (len(mixing),))
     _require(mixing, np.isfinite, "mixing must be finite")
     _require(offset, np.isfinite, "offset must be finite")
     return Model(mixing, mixture, check_noise(model.noise_var, len(mixing), dtype), offset)
 
 
-def check_model_and_data(model: Model, x: Any) -> tuple[Model, Float[Array, "T m"]]:
-    x = check_data(x)
-    model = check_model(model, x.dtype)
-    check_width(x.shape, len(model.mixing))
-    return model, x
+def check_label_prior(label_prior: Any, n_samples: int, model: Model) -> Float[Array, "T n q"]:
+    weights = model.mixture.weights
+    label_prior = cast_array("label_prior", label_prior, weights.dtype)
+    if label_prior.shape != (shape := (n_samples, *weights.shape)):
+        raise ValueError(
+            f"label_prior must be (samples, sources, Gaussians), here {shape}, not "
+            f"{label_prior.shape}"
+        )
+    _require(label_prior, lambda prior: prior >= 0, "label_prior must not be negative or NaN")
+    _require(
+        label_prior,
+        lambda prior: abs(prior.sum(-1) - 1) < 1e-3,
+        "label_prior must sum to 1 over each source's Gaussians",
+    )
+    return label_prior
 
 
 def check_prior(prior: Prior | None, model: Model) -> Prior:
@@ -208,13 +238,13 @@ def check_prior(prior: Prior | None, model: Model) -> Prior:
     mixing, weights = model.mixing, model.mixture.weights
     rules: dict[str, tuple[Any, Callable[[np.ndarray], Any], str]] = {
         "mixing_mean": (mixing, np.isfinite, "finite"),
-        "mixing_var": (mixing, lambda var: var > 0, "positive"),
+        "mixing_var": (mixing.real, lambda var: var > 0, "positive"),
         "variance_shape": (weights, lambda a: (a > 1) & (a < np.inf), "finite and above 1"),
         "variance_rate": (weights, lambda b: (b > 0) & (b < np.inf), "finite and positive"),
     }
     fields = {}
     for name, (like, holds, demand) in rules.items():
         if (value := getattr(prior, name)) is not None:
-            fields[name] = _broadcast(name, _cast(name, value, like.dtype), like.shape)
+            fields[name] = _broadcast(name, cast_array(name, value, like.dtype), like.shape)
             _require(fields[name], holds, f"{name} must be {demand}")
     return prior.replace(**fields)

@@ -1,17 +1,21 @@
 """The containers: a model of the recording and a prior on its parameters."""
 
 import dataclasses
+import math
+import operator
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
+
+from bssjax._model.algebra import power
 
 # Users fill the containers with numbers, lists, or NumPy or JAX arrays; `vmap` with axes.
 Numbers: TypeAlias = Any
-PerSource: TypeAlias = Float[Array | np.ndarray, " n"]
+PerSource: TypeAlias = Inexact[Array | np.ndarray, " n"]
 
 PARAMETERS = ("mixing", "weights", "means", "variances", "noise", "offset")
 
@@ -22,10 +26,11 @@ class _Container:
         for name, value in vars(self).items():
             if type(value) in (list, tuple):
                 try:
-                    object.__setattr__(self, name, np.asarray(value, float))
+                    kind = complex if np.iscomplexobj(value) else float
+                    object.__setattr__(self, name, np.asarray(value, kind))
                 except (TypeError, ValueError) as error:
                     raise ValueError(
-                        f"{name} must be a rectangular array of real numbers "
+                        f"{name} must be a rectangular array of numbers "
                         "(pad a source that has fewer Gaussians with weight 0)"
                     ) from error
 
@@ -40,7 +45,8 @@ class Mixture(_Container):
     """The sources' prior: s_j ~ sum_k weights[j, k] N(means[j, k], variances[j, k]).
 
     Each field is (n, q). Rows of `weights` sum to 1, and weight 0 pads a source that has fewer
-    than q Gaussians. A variance of 0 is an exact symbol.
+    than q Gaussians. A variance of 0 is an exact symbol. With complex data the means are complex,
+    and each Gaussian is circular, with E|s - mean|^2 for its variance.
     """
 
     weights: Numbers
@@ -54,6 +60,30 @@ class Mixture(_Container):
             raise ValueError(f"a constellation needs at least 2 levels, not {levels}")
         ones = np.ones((n_sources, levels))
         return cls(ones / levels, ones * np.arange(1 - levels, levels, 2), ones * variance)
+
+    @classmethod
+    def qam(cls, n_sources: int, order: int, variance: float = 0.0) -> Self:
+        """`order` equally likely complex symbols of unit mean power, on a square grid.
+
+        With side = sqrt(order), label k is in column k // side and row k % side, both rising.
+        """
+        side = math.isqrt(max(operator.index(order), 0))
+        if side < 2 or side**2 != order:
+            raise ValueError(f"the order of a QAM is a square such as 4, 16 or 64, not {order}")
+        levels = np.arange(1 - side, side, 2)
+        return cls._symbols(n_sources, np.add.outer(levels, 1j * levels).ravel(), variance)
+
+    @classmethod
+    def psk(cls, n_sources: int, order: int, variance: float = 0.0) -> Self:
+        """`order` equally likely complex symbols: label k is exp(2 pi i k / order)."""
+        if operator.index(order) < 2:
+            raise ValueError(f"a constellation needs an order of at least 2, not {order}")
+        return cls._symbols(n_sources, np.exp(2j * np.pi * np.arange(order) / order), variance)
+
+    @classmethod
+    def _symbols(cls, n_sources: int, points: np.ndarray, variance: float) -> Self:
+        ones = np.ones((n_sources, len(points)))
+        return cls(ones / len(points), ones * points / power(points).mean() ** 0.5, ones * variance)
 
     @classmethod
     def sparse(
@@ -71,7 +101,8 @@ class Model(_Container):
     """x = mixing @ s + offset + noise, with s ~ mixture and noise ~ N(0, noise_var).
 
     `mixing` is (m, n). `noise_var` is a scalar, (m,) variances or an (m, m) covariance, and a fit
-    that learns it keeps that form. `offset` is a scalar or (m,).
+    that learns it keeps that form. `offset` is a scalar or (m,). With complex data `mixing` and
+    `offset` are complex, and the noise is circular.
     """
 
     mixing: Numbers
@@ -96,10 +127,10 @@ class Prior(_Container):
     variance_rate: Numbers = None
 
 
-def source_moments(mixture: Mixture) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+def source_moments(mixture: Mixture) -> tuple[Inexact[Array, " n"], Float[Array, " n"]]:
     """Each source's prior mean and variance. NumPy arrays stay NumPy arrays."""
     mean = (mixture.weights * mixture.means).sum(-1)
-    spread = mixture.variances + (mixture.means - mean[..., None]) ** 2
+    spread = mixture.variances + power(mixture.means - mean[..., None])
     return mean, (mixture.weights * spread).sum(-1)
 
 
@@ -107,7 +138,7 @@ def rescale(model: Model, shift: PerSource, scale: PerSource) -> Model:
     """The same law of x, in terms of the sources (s - shift) / scale."""
     mixture = model.mixture.replace(
         means=(model.mixture.means - shift[:, None]) / scale[:, None],
-        variances=model.mixture.variances / scale[:, None] ** 2,
+        variances=model.mixture.variances / power(scale)[:, None],
     )
     offset = model.offset + model.mixing @ shift
     return model.replace(mixing=model.mixing * scale[None], mixture=mixture, offset=offset)
@@ -138,3 +169,7 @@ def log_weights(weights: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """log(weights), with a padded 0 giving a huge negative number and a gradient of 0."""
     present = weights != 0
     return jnp.where(present, jnp.log(jnp.where(present, weights, 1)), -1e30)
+
+
+def with_weights(model: Model, weights: Numbers) -> Model:
+    return model.replace(mixture=model.mixture.replace(weights=weights))

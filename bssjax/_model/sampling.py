@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Inexact, Int, Key
 
 from bssjax._model import noise as _noise
 from bssjax._model.checks import check_count, check_key, check_model
@@ -17,8 +17,8 @@ from bssjax._runtime.tracing import compiled
 class Draw:
     """A simulated recording `x` (T, m), with the `sources` and `labels` (T, n) behind it."""
 
-    x: Float[Array, "T m"]
-    sources: Float[Array, "T n"]
+    x: Inexact[Array, "T m"]
+    sources: Inexact[Array, "T n"]
     labels: Int[Array, "T n"]
 
 

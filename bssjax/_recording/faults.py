@@ -1,11 +1,11 @@
 """Values that are not the signal's: glitches far beyond it, and a converter's limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bssjax._recording.screening import Raw, chunks
+from bssjax._recording.screening import Raw, channel_ranges, chunks
 
 PerChannel = Float[np.ndarray, " m"]
 
@@ -17,7 +17,8 @@ _MOST_COMPARED = 1000
 @dataclass(frozen=True)
 class Faults:
     """A value outside `low` to `high` is missing. One equal to `floor` or `ceiling` says only
-    that the signal was beyond it. Each is infinite for a channel with no such fault."""
+    that the signal was beyond it. Each is infinite for a channel with no such fault. Complex
+    values are judged by their size, and never taken as clipped."""
 
     low: PerChannel
     high: PerChannel
@@ -36,8 +37,14 @@ class Faults:
         """NaN for each glitch, and for the whole of a row that has several."""
         if not self.glitchy.any():
             return rows
-        wild = (rows < self.low) | (rows > self.high)
+        values = abs(rows) if rows.dtype.kind == "c" else rows
+        wild = (values < self.low) | (values > self.high)
         return np.where(wild | (wild.sum(1, keepdims=True) > 1), np.nan, rows)
+
+    def as_missing(self, rows: Raw) -> Raw:
+        """NaN for clipped values too."""
+        rows = self.without_glitches(rows)
+        return np.where(self.sides(rows), np.nan, rows) if self.clipped.any() else rows
 
     def sides(self, rows: Raw) -> np.ndarray:
         """-1 for a value at its floor, 1 at its ceiling, else 0."""
@@ -52,6 +59,11 @@ def find_faults(
     held: Raw, least: PerChannel, most: PerChannel, live: Bool[np.ndarray, " m"]
 ) -> tuple[Faults, np.ndarray]:
     """The faults of rows in random order, and the positions of huge rows that are no fault."""
+    if held.dtype.kind == "c":
+        sizes = abs(held)
+        found, pulses = find_faults(sizes, *channel_ranges(sizes), live)
+        clean = no_faults(len(live))
+        return replace(clean, high=found.high), pulses
     n_rows = min(max(2**20 // held.shape[1], 2**11), 2**15)
     ordered = np.sort(np.array(held[:n_rows].T, float, order="C"), 1)
     counts = (~np.isnan(ordered)).sum(1)

@@ -1,9 +1,11 @@
 """What storage did to the values: their rounding, and the directions that hold nothing else."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact
 
-Rows = Float[np.ndarray, "S m"]
+from bssjax._model.algebra import adjoint, power
+
+Rows = Inexact[np.ndarray, "S m"]
 
 # Directions weaker than this share of the strongest are beyond a fit in float32.
 WEAKEST = 1e-5
@@ -11,6 +13,8 @@ WEAKEST = 1e-5
 
 def lattice(rows: Rows) -> tuple[Float[np.ndarray, " m"], Bool[np.ndarray, " m"]]:
     """The step of which each channel's values are multiples, or 0; and whether it spans many."""
+    if rows.dtype.kind == "c":
+        return np.zeros(rows.shape[1]), np.zeros(rows.shape[1], bool)
     gaps = np.diff(np.sort(np.ascontiguousarray(rows[:4096].T), 1), axis=1)
     distinct = gaps > 0
     step = np.where(distinct, gaps, np.inf).min(1, keepdims=True)
@@ -27,11 +31,11 @@ def are_symbols(rows: Rows) -> bool:
 
 def float_spacing(rows: Rows) -> Float[np.ndarray, " m"]:
     """The distance between neighbouring floats of the type that each channel seems to have had."""
-    head = rows[:4096]
+    head = rows[:4096].real
     with np.errstate(over="ignore"):
         short = (head.astype(np.float32) == head).all(0) & (np.round(head) != head).any(0)
     precision = np.where(short, np.finfo(np.float32).eps, np.finfo(np.float64).eps)
-    return precision * np.sqrt((head**2).mean(0))
+    return precision * np.sqrt(power(rows[:4096]).mean(0))
 
 
 def real_directions(
@@ -43,13 +47,16 @@ def real_directions(
 ) -> Bool[np.ndarray, " m"]:
     """Which principal axes of the standardised rows hold more than the channels' `rounding`
     variances. If `deep`, that includes some that are too weak for float32."""
-    excess = scales**2 / np.maximum(axes**2 @ rounding, 1e-300)
+    excess = scales**2 / np.maximum(power(axes) @ rounding, 1e-300)
     real = (excess > 3) & (scales > WEAKEST * scales[0])
     faint = ~real & (excess > 1e4) & (scales > 1e-12 * scales[0]) & deep
     if faint.any():
         # Values may have been rounded as floats and then scaled, which leaves no other trace than
         # an error that grows with them.
-        errors, sizes = abs(unit @ axes[faint].T), np.sqrt(unit**2 @ axes[faint].T ** 2)
+        errors, sizes = (
+            abs(unit @ adjoint(axes[faint])),
+            np.sqrt(power(unit) @ power(axes[faint]).T),
+        )
         ranks = [part.argsort(0).argsort(0) / len(unit) - 0.5 for part in (errors, sizes)]
         real[faint] = 12 * (ranks[0] * ranks[1]).mean(0) < 0.15
     real[0] = True

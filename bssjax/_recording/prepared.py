@@ -1,5 +1,6 @@
 """A recording made ready for fitting: screened, standardised and shuffled."""
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from bssjax._model.algebra import n_parts, widest
 from bssjax._model.checks import working_dtype
 from bssjax._recording import gaps, precision, screening
 from bssjax._recording.faults import find_faults, no_faults
 from bssjax._recording.screening import Raw, name_channels, warn
-from bssjax._recording.units import find_units, reduced_units
+from bssjax._recording.units import Units, find_units, reduced_units
 
 # Of a memory-mapped recording, this many numbers are held in memory and the rest is streamed.
 _RESIDENT_NUMBERS = 2**22
@@ -36,11 +38,12 @@ class Request(NamedTuple):
     noise_var: np.ndarray | None = None
     outliers: str = "auto"
     has_mixing_prior: bool = False
+    is_complex: bool = False
 
     @property
     def reducible_to(self) -> int | None:
         """`n_sources`, unless it is open or the fit needs the channels themselves."""
-        bound = self.has_mixing_prior or np.ndim(self.noise_var) == 2
+        bound = self.is_complex or self.has_mixing_prior or np.ndim(self.noise_var) == 2
         return self.n_sources if isinstance(self.n_sources, int) and not bound else None
 
     def reduces(self, shape: tuple[int, int]) -> bool:
@@ -97,11 +100,14 @@ class Prepared:
         start = (len(self.x) - length) // 2
         return self.read(start, start + length)
 
-    def pilot(self, size: int) -> tuple[Float[np.ndarray, "S r"], Float[np.ndarray, " S"]]:
-        """The first rows, padded to `size` with rows of weight 0, and their weights."""
-        rows = np.zeros((size, self.rows.shape[1]), self.dtype)
-        rows[: self.count] = self.rows[:size]
-        return rows, (np.arange(size) < self.count).astype(self.dtype)
+    def with_rows(self, rows: Float[np.ndarray, "S r"], units: Units) -> "Prepared":
+        """The same channels, with other samples to fit: ones that are taken as independent."""
+        other = copy.copy(self)
+        shuffled = np.random.default_rng(self._seed).permutation(len(rows))
+        other.rows, other.units, other.streams = rows[shuffled].astype(self.dtype), units, False
+        other.count = other.total = len(rows)
+        other.pilot_count, other.stretch = min(len(rows), PILOT_SAMPLES), other.rows[:0]
+        return other
 
     def read(self, start: int, stop: int) -> Float[np.ndarray, "S r"]:
         """The usable samples among these rows of the recording, in their order."""
@@ -121,14 +127,15 @@ class Prepared:
         """The live channels with NaN for glitches, and the `Faults.sides` if any is clipped."""
         live: Any = slice(None) if self._live.all() else self._live
         sides = self.faults.sides(rows)[:, live] if self.faults.clipped.any() else None
-        return np.asarray(self.faults.without_glitches(rows)[:, live], float), sides
+        return np.asarray(self.faults.without_glitches(rows)[:, live], widest(rows)), sides
 
     def _complete_rows(self, held: Raw, names: Sequence[Any]) -> tuple[np.ndarray, Any]:
         """Pilot rows, and their lattice. Gaps are filled only if too few rows have none."""
         rows, sides = self._screen(held[:PILOT_SAMPLES])
         n_live, whole = rows.shape[1], ~np.isnan(rows @ np.ones(rows.shape[1]))
         enough = min(len(held) / 2, max(2000, 200 * n_live))
-        self._keeps_gaps = whole.mean() * len(held) < enough or whole.sum() < n_live + 2
+        few = whole.mean() * len(held) < enough or whole.sum() < n_live + 2
+        self._keeps_gaps = few and n_parts(held) == 1
         usable = (~np.isnan(rows)).any(1) if self._keeps_gaps else whole
         present = (~np.isnan(rows)).sum(0) if self._keeps_gaps else np.full(n_live, whole.sum())
         if present.min() <= n_live + 1:

@@ -13,7 +13,7 @@ def redundancy(signals: Float[np.ndarray, "S n"]) -> Float[np.ndarray, " n"]:
     length = len(signals)
     if length < 256:
         return np.ones(signals.shape[1])
-    unit = np.array(signals.T, np.float32, order="C")
+    unit = np.array(signals.real.T, np.float32, order="C")
     unit -= unit.mean(1, keepdims=True)
     unit /= unit.std(1, keepdims=True) + 1e-30
     spectrum = np.fft.rfft(unit)

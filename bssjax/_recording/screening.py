@@ -36,11 +36,11 @@ def warn(message: str) -> None:
 
 
 def as_recording(x: Any) -> tuple[Raw, Sequence[Any]]:
-    """x as a real (T, m) array, not copied if it is one, and a name for each channel."""
+    """x as a (T, m) array, not copied if it is one, and a name for each channel."""
     x, columns = x if isinstance(x, Named) else (x, getattr(x, "columns", None))
     if hasattr(x, "toarray"):
         raise TypeError("x is a sparse matrix: pass x.toarray()")
-    if np.ma.isMaskedArray(x) and x.dtype.kind in "biuf":
+    if np.ma.isMaskedArray(x) and x.dtype.kind in "biufc":
         x = np.ma.filled(x.astype(np.result_type(x.dtype, np.float32)), np.nan)
     try:
         array = x if isinstance(x, np.memmap) else np.asarray(x)
@@ -48,12 +48,7 @@ def as_recording(x: Any) -> tuple[Raw, Sequence[Any]]:
         raise ValueError("the rows of x differ in length") from error
     if array.dtype.kind == "O":
         array = _from_objects(x, array)
-    if array.dtype.kind == "c":
-        raise TypeError(
-            "x is complex, and the model is real: if the mixing matrix is real, stack the real "
-            "and imaginary parts as samples"
-        )
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biufc":
         what = "text" if array.dtype.kind in "SUT" else f"{array.dtype} values"
         raise TypeError(f"x holds {what}, not numbers (bssjax.io.read reads files)")
     if array.ndim == 1:
@@ -67,11 +62,29 @@ def as_recording(x: Any) -> tuple[Raw, Sequence[Any]]:
     return array, [repr(label) if isinstance(label, str) else label for label in columns]
 
 
+def as_ordered(x: Any, structure: str | None) -> tuple[Raw, Sequence[Any], tuple[int, ...]]:
+    """`as_recording`, and how the samples are laid out: (T,), or (H, W) for a picture."""
+    values, names = x if isinstance(x, Named) else (x, None)
+    if structure != "image":
+        if getattr(values, "ndim", 2) == 3:
+            raise ValueError(
+                f"x must be (samples, channels), not {values.shape}; for a picture (H, W, "
+                'channels), pass structure="image"'
+            )
+        rows, names = as_recording(x)
+        return rows, names, rows.shape[:1]
+    picture = np.asanyarray(values)
+    if picture.ndim != 3 or not picture.size:
+        raise ValueError(f'with structure="image", x must be (H, W, channels), not {picture.shape}')
+    return *as_recording(Named(picture.reshape(-1, picture.shape[2]), names)), picture.shape[:2]
+
+
 def _from_objects(x: Any, array: np.ndarray) -> np.ndarray:
     if hasattr(x, "isna"):
         array = np.where(np.asarray(x.isna()), np.nan, array)
     try:
-        return array.astype(float)
+        numbers = array.astype(complex)
+        return numbers if numbers.imag.any() else numbers.real.copy()
     except (TypeError, ValueError) as error:
         raise TypeError(f"x holds text or other values that are not numbers: {error}") from None
 
@@ -89,8 +102,8 @@ def check_size(shape: tuple[int, ...], n_sources: int | None) -> None:
     if n_channels > MOST_CHANNELS and not few:
         raise ValueError(
             f"x has {n_channels} channels, and the limit is {MOST_CHANNELS}; it is "
-            f"{MOST_REDUCED_CHANNELS} for n_sources under half of them, with no prior on A and no "
-            "full noise covariance"
+            f"{MOST_REDUCED_CHANNELS} for n_sources under half of them, with real data, no prior "
+            "on A and no full noise covariance"
         )
 
 
@@ -105,6 +118,9 @@ def chunks(x: Raw) -> Iterator[slice]:
 
 def channel_ranges(x: Raw) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
     """Each channel's least and greatest value, NaN if it has none. Infinity is an error."""
+    if x.dtype.kind == "c":
+        real, imaginary = np.array(channel_ranges(x.real)), np.array(channel_ranges(x.imag))
+        return real[0] + 1j * imaginary[0], real[1] + 1j * imaginary[1]
     least = most = np.full(x.shape[1], np.nan)
     for rows in chunks(x):
         # NumPy reduces slowly across short rows.
@@ -128,7 +144,7 @@ def live_channels(
     least: np.ndarray, most: np.ndarray, names: Sequence[Any]
 ) -> Bool[np.ndarray, " m"]:
     empty = np.isnan(least)
-    flat = most - least <= 8 * np.spacing(abs(most))
+    flat = abs(most - least) <= 8 * np.spacing(abs(most))
     if (empty | flat).all():
         raise ValueError("every channel of x is flat or all NaN: there is nothing to separate")
     causes = [
@@ -137,9 +153,8 @@ def live_channels(
         if dead.any()
     ]
     if causes:
-        warn(
-            f"{' and '.join(causes)}, and {'was' if (empty | flat).sum() == 1 else 'were'} set aside"
-        )
+        verb = "was" if (empty | flat).sum() == 1 else "were"
+        warn(f"{' and '.join(causes)}, and {verb} set aside")
     return ~(empty | flat)
 
 

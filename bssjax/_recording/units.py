@@ -1,11 +1,13 @@
 """Between the user's channels and the independent, standardised ones that are fitted."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Inexact
 
+from bssjax._model.algebra import adjoint, n_parts, power
 from bssjax._model.containers import Model, Prior
 from bssjax._recording import precision
 from bssjax._recording.factors import find_factors
@@ -21,11 +23,11 @@ class Units:
     """x[:, live] = centre + z @ expand.T, for the r coordinates z that are fitted."""
 
     live: Bool[np.ndarray, " m"]
-    centre: Float[np.ndarray, " m"]
-    expand: Float[np.ndarray, "live r"]
-    reduce: Float[np.ndarray, "r live"]
+    centre: Inexact[np.ndarray, " m"]
+    expand: Inexact[np.ndarray, "live r"]
+    reduce: Inexact[np.ndarray, "r live"]
     rank: int
-    covariance: Float[np.ndarray, "r r"]
+    covariance: Inexact[np.ndarray, "r r"]
     noise_floor: Float[np.ndarray, " r"]
     # The noise starts as a multiple of this: equal in the user's units, if `may_be_equal`.
     noise_pattern: Float[np.ndarray, " r"]
@@ -39,8 +41,8 @@ class Units:
 
     def noise_inward(self, noise_var: np.ndarray) -> np.ndarray:
         if noise_var.ndim == 2:
-            return self.reduce @ noise_var[self.live][:, self.live] @ self.reduce.T
-        return self.reduce**2 @ np.broadcast_to(noise_var, self.live.shape)[self.live]
+            return self.reduce @ noise_var[self.live][:, self.live] @ adjoint(self.reduce)
+        return power(self.reduce) @ np.broadcast_to(noise_var, self.live.shape)[self.live]
 
     def prior_inward(self, prior: Prior) -> Prior:
         if prior.mixing_var is None:
@@ -60,7 +62,7 @@ class Units:
 
     def model_outward(self, model: Model, equal_noise: bool) -> Model:
         """The model of all the user's channels. One that was set aside has a row of zeros."""
-        mixing = np.zeros((len(self.live), model.mixing.shape[1]))
+        mixing = np.zeros((len(self.live), model.mixing.shape[1]), self.centre.dtype)
         mixing[self.live] = self.expand @ model.mixing
         offset = self.centre.copy()
         offset[self.live] += self.expand @ model.offset
@@ -73,7 +75,7 @@ class Units:
         if self.channel_noise is not None:
             noise = self.channel_noise * (noise_var / self.noise_pattern).mean()
         elif noise_var.ndim == 1 and (equal or rank == n_live):
-            noise = self.expand**2 @ noise_var * n_live / rank
+            noise = power(self.expand) @ noise_var * n_live / rank
             noise = np.maximum(noise - self.dither**2 / 12, noise / 2)
         else:
             return self._covariance_outward(noise_var)
@@ -85,15 +87,15 @@ class Units:
 
     def _covariance_outward(self, noise_var: np.ndarray) -> Float[np.ndarray, "m m"]:
         inner = np.diag(noise_var) if noise_var.ndim == 1 else noise_var
-        noise = self.expand @ inner @ self.expand.T
+        noise = self.expand @ inner @ adjoint(self.expand)
         # The data never leave their span, so any variance outside it gives the same sources.
         outside = np.eye(len(noise)) - self.expand @ self.reduce
-        noise = noise + outside * np.diag(noise) @ outside.T
-        full = np.eye(len(self.live)) * np.diag(noise).min()
+        noise = noise + outside * np.diag(noise) @ adjoint(outside)
+        full = np.eye(len(self.live), dtype=noise.dtype) * np.diag(noise).real.min()
         full[np.ix_(self.live, self.live)] = noise
         return full
 
-    @property
+    @functools.cached_property
     def log_volume(self) -> float:
         """What a sample's log-density loses on the way out."""
         lost = np.log(abs(np.diag(np.linalg.qr(self.expand, "r")))).sum()
@@ -101,7 +103,7 @@ class Units:
             n_live, rank = self.expand.shape
             lost = (np.log(self.channel_noise).sum() - np.log(self.noise_pattern).sum()) / 2
             lost += (n_live - rank) * np.log(2 * np.pi * np.e) / 2
-        return float(lost)
+        return float(lost) * n_parts(self.centre)
 
 
 def _channel_basis(span: Float[np.ndarray, "m r"]) -> Float[np.ndarray, "m r"]:
@@ -110,7 +112,7 @@ def _channel_basis(span: Float[np.ndarray, "m r"]) -> Float[np.ndarray, "m r"]:
 
     basis, _ = np.linalg.qr(span)
     chosen = np.sort(qr(basis.T, mode="r", pivoting=True)[1][: span.shape[1]])
-    left, _, right = np.linalg.svd(basis[chosen].T)
+    left, _, right = np.linalg.svd(adjoint(basis[chosen]))
     return basis @ left @ right
 
 
@@ -119,12 +121,10 @@ def _standardize(rows: Rows, live: np.ndarray, constants: np.ndarray) -> tuple[A
     centre, gaps = np.nan_to_num(constants), np.isnan(rows.sum())
     centre[live] = np.nanmean(rows, 0) if gaps else rows.mean(0)
     unit = rows - centre[live]
-    size = np.fmax(np.fmax.reduce(unit, 0), -np.fmin.reduce(unit, 0))
+    size = np.fmax.reduce(abs(unit), 0)
     size = np.where(size > 0, size, 1)
     unit /= size
-    spread = np.sqrt(
-        np.nanmean(unit**2, 0) if gaps else np.einsum("tm,tm->m", unit, unit) / len(unit)
-    )
+    spread = np.sqrt((np.nanmean if gaps else np.mean)(power(unit), 0))
     spread = np.where(spread > 0, spread, 1)
     unit /= spread
     spread = spread * size
@@ -155,9 +155,9 @@ def find_units(
     _, scales, axes = np.linalg.svd(np.linalg.qr(unit, "r") / np.sqrt(len(unit)))
     real = precision.real_directions(unit, scales, axes, rounding, deep=True)
     wants_all = n_sources is None or (n_sources != "auto" and n_sources >= real.sum())
-    if wants_all and noise in ("auto", "none") and not keep_channels:
-        if scales[real].min() < 10 * WEAKEST * scales[0]:
-            return _whitened(live, centre, spread, scales[real], axes[real])
+    steep = scales[real].min() < 10 * WEAKEST * scales[0]
+    if steep and wants_all and noise in ("auto", "none") and not keep_channels:
+        return _whitened(live, centre, spread, scales[real], axes[real])
     real &= scales > WEAKEST * scales[0]
 
     expand, reduce = np.diag(spread), np.diag(1 / spread)
@@ -166,17 +166,17 @@ def find_units(
         same_units = noise == "equal" or _alike(spread**2) or _alike(size**2)
         measure = np.ones_like(spread) if same_units else spread
         basis = _channel_basis((spread / measure)[:, None] * axes[real].T)
-        scale = ((unit * spread / measure) @ basis).std(0)
-        expand, reduce = measure[:, None] * basis * scale, (basis / scale).T / measure
+        scale = ((unit * spread / measure) @ basis.conj()).std(0)
+        expand, reduce = measure[:, None] * basis * scale, adjoint(basis / scale) / measure
 
     inward = reduce * spread
     root = inward @ axes.T * np.maximum(scales, WEAKEST * scales[0])
     # What the other coordinates leave unexplained of each: the most that its noise can be.
-    own = 1 / (np.linalg.pinv(root) ** 2).sum(0)
+    own = 1 / power(np.linalg.pinv(root)).sum(0)
     norms = np.linalg.norm(expand / spread.max(), axis=0) ** 2
     may_be_equal = noise == "equal" or (same_units and (_alike(own * norms) or _alike(size**2)))
     pattern = 1 / norms if may_be_equal else own
-    floor = np.maximum(1e-7 * own + 1e-12, np.minimum(inward**2 @ rounding / 4, 0.1 * own))
+    floor = np.maximum(1e-7 * own + 1e-12, np.minimum(power(inward) @ rounding / 4, 0.1 * own))
 
     # Mixtures would fit a lattice that they can resolve, and turn the sources to face it.
     coarse = (step / spread) ** 2 / 12 > 1e-3 * own.min()
@@ -184,8 +184,8 @@ def find_units(
         step * (coarse.any() and not keep_channels and not precision.are_symbols(rows)) * coarse
     )
     added = reduce * dither / 12**0.5
-    floor = np.maximum(floor, np.minimum((added**2).sum(1), 0.1 * own))
-    covariance = root @ root.T + added @ added.T
+    floor = np.maximum(floor, np.minimum(power(added).sum(1), 0.1 * own))
+    covariance = root @ adjoint(root) + added @ adjoint(added)
     pattern = pattern / pattern.mean()
     return Units(
         live,
@@ -205,9 +205,9 @@ def _whitened(
     live: np.ndarray, centre: np.ndarray, spread: np.ndarray, scales: np.ndarray, axes: np.ndarray
 ) -> Units:
     """Principal components, for channels too nearly dependent for float32 to tell them apart."""
-    expand, reduce = spread[:, None] * axes.T * scales, axes / scales[:, None] / spread
+    expand, reduce = spread[:, None] * axes.T * scales, axes.conj() / scales[:, None] / spread
     rank, ones = len(scales), np.ones(len(scales))
-    own = 1 / (reduce**2).sum(0) / len(spread)
+    own = 1 / power(reduce).sum(0) / len(spread)
     return Units(
         live, centre, expand, reduce, rank, np.eye(rank), 1e-7 * ones, ones, False, 0 * spread, own
     )

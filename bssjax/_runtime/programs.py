@@ -21,16 +21,19 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.sharding import SingleDeviceSharding
 
 from bssjax._runtime import cache
+from bssjax._runtime.tracing import Function
 
 # Each holds some megabytes and dozens of memory maps, of which a process has a fixed number.
 _MOST_LOADED = 256
 _loaded: OrderedDict[Any, "Program"] = OrderedDict()
 _lock = threading.RLock()
+_unoptimised: set[Callable[..., Any]] = set()
 
 
 class Program:
@@ -77,9 +80,10 @@ def load(device: Any, function: Callable[..., Any], *arrays: Any, **static: Any)
         return _loaded[key]
 
 
-def call(device: Any, function: Callable[..., Any], *arrays: Any, **static: Any) -> Any:
-    """Run a program once, and bring its results to the host."""
-    return jax.device_get(load(device, function, *arrays, **static)(*arrays))
+def on_one_model(function: Function) -> Function:
+    """Mark a program as algebra on one model, which gains little from the compiler's effort."""
+    _unoptimised.add(function)
+    return function
 
 
 @contextlib.contextmanager
@@ -94,11 +98,14 @@ def _own_settings() -> Iterator[None]:
         yield
 
 
-def _options(device: Any) -> dict[str, Any]:
-    """These kernels compile in a third of the time, and run no slower. Later releases lack them."""
+def _options(device: Any, function: Callable[..., Any]) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    if device.platform == "cpu" and function in _unoptimised:
+        options["xla_backend_optimization_level"] = 0
+    # These kernels compile in a third of the time, and run no slower. Later releases lack them.
     if device.platform == "cpu" and jax.__version__.startswith("0.10."):
-        return {"xla_cpu_use_fusion_emitters": False}
-    return {}
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
 
 
 def _build(
@@ -107,12 +114,11 @@ def _build(
     # Lowered on this thread, since others do not see the settings of a `with` around the call.
     with _own_settings():
         lowered = jax.jit(functools.partial(function, **static), keep_unused=True).lower(*like)
-    where = cache.folder()
+    # A program that comes out of JAX's own cache is not whole once it is serialised again.
+    where = None if jax.config.values["jax_compilation_cache_dir"] else cache.folder()
 
     def compile_and_keep() -> Any:
-        # What JAX's own cache hands back cannot be serialised again.
-        with _without_jax_cache():
-            executable = lowered.compile(_options(device))
+        executable = lowered.compile(_options(device, function))
         if where is not None:
             with contextlib.suppress(Exception):  # not every backend can serialise
                 contents = pickle.dumps(serialize_executable.serialize(executable))
@@ -123,9 +129,6 @@ def _build(
     program = Program(compiler.submit(compile_and_keep), lowered.out_info)
     compiler.shutdown(wait=False)
     return program
-
-
-_without_jax_cache = contextlib.nullcontext
 
 
 def _restore(digest: str, device: Any) -> Program | None:
@@ -173,7 +176,7 @@ def _setting(device: Any) -> tuple:
         processor += [line for line in first if line.startswith(("model", "flags", "Features"))]
     except OSError:
         processor += [platform.processor(), platform.node()]
-    packages = [version(name) for name in ("jax", "jaxlib", "numpy", "optax")]
+    packages = jax.__version__, jaxlib.__version__, np.__version__, version("optax")
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
     runtime = device.device_kind, device.client.platform_version, sys.version
     return source_digest(), packages, processor, runtime, flags

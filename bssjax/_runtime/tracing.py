@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int
@@ -79,6 +80,17 @@ def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
 
 def all_finite(tree: Any) -> Bool[Array, ""]:
     return jnp.isfinite(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])).all()
+
+
+def iterate(
+    xp: Any, going: Callable[[Tree], Any], body: Callable[[Tree], Tree], carry: Tree
+) -> Tree:
+    """`lax.while_loop`, for code that also runs on NumPy arrays, when `xp` is NumPy."""
+    if xp is not np:
+        return jax.lax.while_loop(going, body, carry)
+    while going(carry):
+        carry = body(carry)
+    return carry
 
 
 @custom_vmap

@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Inexact
 
 from bssjax._inference import ep
 from bssjax._inference.samples import Samples
+from bssjax._model.algebra import adjoint, cast, real_dtype
 from bssjax._model.containers import Model, source_moments
 from bssjax._runtime import programs
 from bssjax._search.passes import block_rows, is_cpu
@@ -19,10 +20,12 @@ _FURTHEST = 1e12
 
 
 def noise_whitener(model: Model, present: Bool[np.ndarray, " m"]) -> Callable[[Any], Any]:
-    """The triangular map, or its transpose, that gives the channels present unit noise."""
+    """The triangular map, or its adjoint, that gives the channels present unit noise."""
     if model.noise_var.ndim == 2:
         whitener = np.linalg.inv(np.linalg.cholesky(model.noise_var[present][:, present]))
-        return lambda columns, transposed=False: (whitener.T if transposed else whitener) @ columns
+        return lambda columns, transposed=False: (
+            (adjoint(whitener) if transposed else whitener) @ columns
+        )
     scale = np.broadcast_to(model.noise_var, present.shape)[present, None] ** -0.5
     return lambda columns, transposed=False: scale * columns
 
@@ -36,7 +39,7 @@ class Reduced:
     """
 
     def __init__(self, model: Model, present: Bool[np.ndarray, " m"]) -> None:
-        model = jax.tree.map(lambda leaf: np.asarray(leaf, float), model)
+        model = cast(model, np.dtype(float))
         mean, var = source_moments(model.mixture)
         whiten: Any = noise_whitener(model, present)
         white = whiten(model.mixing[present] * np.sqrt(var))
@@ -52,15 +55,11 @@ class Reduced:
             mixing, model.mixture, np.maximum(self.spread**-2, 1e-12), -mixing @ mean
         )
         self.present, self.centre = present, (model.offset + model.mixing @ mean)[present]
-        self._projection = whiten(self.basis / self.spread, True)
+        self._projection = whiten(self.basis / self.spread, True).conj()
 
-    def project(self, rows: np.ndarray) -> Float[np.ndarray, "S r"]:
+    def project(self, rows: np.ndarray) -> Inexact[np.ndarray, "S r"]:
         centred = (rows if self.present.all() else rows[:, self.present]) - self.centre
         return np.clip(centred @ self._projection, -_FURTHEST, _FURTHEST)
-
-
-def cast(tree: Any, dtype: np.dtype) -> Any:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
 
 
 def piece(device: Any, width: int, n_columns: int, dtype: np.dtype) -> Samples:
@@ -72,10 +71,13 @@ def piece(device: Any, width: int, n_columns: int, dtype: np.dtype) -> Samples:
 
 def in_pieces(program: Callable[..., Any], like: Samples, first: Any, *arrays: np.ndarray) -> Any:
     """`program(first, samples, *others)` on any number of rows, a piece at a time."""
-    size, results = like.x.shape[0], []
+    size, real, results = like.x.shape[0], real_dtype(like.x.dtype), []
     for start in range(0, len(arrays[0]), size):
         count = min(size, len(arrays[0]) - start)
-        padded: Any = [np.ones((size, rows.shape[1]), like.x.dtype) for rows in arrays]
+        kinds = [like.x.dtype if np.iscomplexobj(rows) else real for rows in arrays]
+        padded: Any = [
+            np.ones((size, a.shape[1]), kind) for a, kind in zip(arrays, kinds, strict=True)
+        ]
         for target, rows in zip(padded, arrays, strict=True):
             target[:count] = rows[start : start + count]
         span: Any = np.array([0, count], np.int32)

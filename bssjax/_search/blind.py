@@ -36,7 +36,7 @@ def run(search: Search, n_sources: int, cautious: bool = True) -> Climb:
         if not noise.is_worth_learning(search, plain.model):
             return plain
     noisy = starts.from_ica(search, n_sources, pattern, noisy=True)
-    best = mixtures.refit(search, search.best_of([noisy, clean], settled or form))
+    best = mixtures.refit(search, search.race([noisy, clean], settled or form))
     if settled is None and (freed := noise.free(search, best)) is not best:
         best = mixtures.refit(search, freed)
     if doubtful and not noise.is_shown(search, best):
@@ -45,18 +45,15 @@ def run(search: Search, n_sources: int, cautious: bool = True) -> Climb:
 
 
 def _without_noise(search: Search, start: Model) -> Climb:
-    return mixtures.refit(search, search.climb(noise.without_noise(search, start), "fixed"))
+    return mixtures.refit(search, search.race([noise.without_noise(search, start)], "fixed"))
 
 
 def _compile_ahead(search: Search, n_sources: int) -> None:
     """A first call is mostly compilation, and programs compile side by side."""
     data = search.runner.data
     ones = np.ones(len(data.units.reduce), data.dtype)
-    noise_var = ones if search.noise_var is None else search.noise_var.astype(data.dtype)
+    noise_var = ones.real if search.noise_var is None else search.noise_var
     normal = standard_normal(n_sources, mixtures.most_gaussians(n_sources), data.dtype)
-    like = Model(np.outer(ones, ones[:n_sources]), normal, noise_var, ones)
-    search.runner.expect(like)
-    starts.expect_ica(search, n_sources)
-    mixtures.expect(search, like)
-    square = Model(like.mixing[:n_sources], normal, ones[:n_sources], ones[:n_sources])
-    load_cavities(search.runner.device, square)
+    search.runner.expect(Model(np.outer(ones, ones[:n_sources]), normal, noise_var, ones))
+    ones = ones[:n_sources]
+    load_cavities(search.runner.device, Model(np.outer(ones, ones), normal, ones.real, ones))

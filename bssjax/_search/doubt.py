@@ -6,8 +6,9 @@ docs/noise.md derives it.
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
+from bssjax._model.algebra import n_parts, power
 from bssjax._model.containers import Model
 from bssjax._recording.redundancy import redundancy
 from bssjax._search import noise
@@ -31,8 +32,8 @@ class Doubt:
     floor: Float[np.ndarray, " n"]
     crosstalk: Float[np.ndarray, "n n"]
 
-    def added_var(self, sources: Float[np.ndarray, "T n"]) -> Float[np.ndarray, "T n"]:
-        return self.floor + np.minimum(np.square(sources, dtype=float), 1e30) @ self.crosstalk.T
+    def added_var(self, sources: Inexact[np.ndarray, "T n"]) -> Float[np.ndarray, "T n"]:
+        return self.floor + np.minimum(abs(sources), 1e15).astype(float) ** 2 @ self.crosstalk.T
 
 
 def find_doubt(search: Search, best: Climb, knows_mixture: bool) -> tuple[Doubt, np.ndarray]:
@@ -66,8 +67,8 @@ def find_doubt(search: Search, best: Climb, knows_mixture: bool) -> tuple[Doubt,
     kappa = np.maximum(sharpness * (1 + tau * (found is not None)), 1 + 1e-3)
     pairs = np.maximum.outer(count, count) * (np.outer(kappa, kappa) - 1)
     crosstalk = np.minimum(_INEFFICIENCY * kappa / pairs, 1 / n_sources)
-    m, v = mixture.means, mixture.variances
-    fourth = (mixture.weights * (m**4 + 6 * m**2 * v + 3 * v**2)).sum(1)
+    m2, v, normal = power(mixture.means), mixture.variances, 1 + 2 / n_parts(mixture.means)
+    fourth = (mixture.weights * (m2**2 + normal * v * (2 * m2 + v))).sum(1)
     own = 1 / kappa if knows_mixture else np.ones(n_sources)
     np.fill_diagonal(crosstalk, np.minimum(own * np.maximum(fourth - 1, 0) / 4 / count, 0.25))
     return Doubt(np.asarray(low), np.asarray(high), extra + own / count, crosstalk), repeats
@@ -80,7 +81,7 @@ def _range(
     data, noise_var = search.runner.data, best.model.noise_var.astype(float)
     # The ways in which the noise can change, and what each does to the noise on each source.
     ways = np.diag(noise_var) if best.noise == "free" else noise_var[None]
-    slopes = found.unmixing**2 @ ways.T
+    slopes = power(found.unmixing) @ ways.T
     information = ways @ found.information @ ways.T / found.dispersion
     if knows_mixture:
         information += found.count * (slopes.T * found.sharpness**2 / 2) @ slopes

@@ -6,10 +6,10 @@ import numpy as np
 
 from bssjax._inference.engines import CHEAP_LABELS_UNDERDETERMINED, count_labels, exact_engine
 from bssjax._model import checks
+from bssjax._model.algebra import widest
 from bssjax._model.containers import Mixture, Model, Prior, source_moments
 
 MOST_SOURCES = 256
-_FLOAT64 = np.dtype(np.float64)
 
 
 class Knowledge(NamedTuple):
@@ -22,7 +22,7 @@ class Knowledge(NamedTuple):
 
 
 def check_knowledge(
-    n_channels: int, n_sources: Any, mixture: Mixture | None, noise_var: Any, prior: Prior | None
+    x: np.ndarray, n_sources: Any, mixture: Mixture | None, noise_var: Any, prior: Prior | None
 ) -> Knowledge:
     """All that can be checked before the data are read."""
     if not isinstance(prior, Prior | None):
@@ -35,7 +35,7 @@ def check_knowledge(
         n_sources = checks.check_count("n_sources", n_sources)
     prior = prior or Prior()
     if mixture is not None:
-        mixture = checks.check_mixture(mixture, _FLOAT64)
+        mixture = checks.check_mixture(mixture, widest(x))
         if n_sources not in (None, count := len(mixture.weights)):
             raise ValueError(f"n_sources is {n_sources}, but the mixture has {count}")
         if not (source_moments(mixture)[1] > 0).all():
@@ -44,12 +44,12 @@ def check_knowledge(
     if n_sources is None and np.ndim(prior.mixing_mean) == 2:
         n_sources = np.shape(prior.mixing_mean)[1]
     if noise_var is not None:
-        noise_var = checks.check_noise(noise_var, n_channels, _FLOAT64)
+        noise_var = checks.check_noise(noise_var, x.shape[1], widest(x))
     return Knowledge(n_sources, mixture, noise_var, prior)
 
 
 def complete_knowledge(
-    knowledge: Knowledge, n_channels: int, n_fitted: int, rank: int, expectation: str
+    knowledge: Knowledge, x: np.ndarray, n_fitted: int, rank: int, expectation: str
 ) -> Knowledge:
     """The rest, once `n_fitted` of the channels turn out to be usable."""
     n_sources, mixture = knowledge.n_sources or rank, knowledge.mixture
@@ -70,7 +70,8 @@ def complete_knowledge(
         )
     # A learnt mixture's size is not known yet, so its Gamma prior is one value a source.
     column = np.ones((n_sources, 1))
-    like = Model(np.ones((n_channels, n_sources)), mixture or Mixture(column, column, column), 1.0)
+    mixing = np.ones((x.shape[1], n_sources), widest(x))
+    like = Model(mixing, mixture or Mixture(column, column, column), 1.0)
     prior = checks.check_prior(knowledge.prior, like)
     if mixture is not None:
         prior = prior.replace(variance_shape=None, variance_rate=None)

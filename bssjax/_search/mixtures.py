@@ -1,22 +1,22 @@
 """The choice of each source's mixture."""
 
+import functools
+
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
+from bssjax._model.algebra import cast
 from bssjax._model.containers import Mixture, Model
-from bssjax._runtime import programs
-from bssjax._search.alone import Reduced, cast, load_cavities
-from bssjax._search.histograms import count_bins, fit_histograms
-from bssjax._search.runner import Climb
+from bssjax._search.alone import Reduced, load_cavities
+from bssjax._search.histograms import count_bins, fit_histograms, gain_of
+from bssjax._search.runner import FEW_GAUSSIANS, Climb
 from bssjax._search.search import Search, sizes
-
-FEW = 4
 
 
 def most_gaussians(n_sources: int) -> int:
     """Every source pays for the largest mixture, so many sources get fewer Gaussians."""
-    return 8 if n_sources <= 16 else FEW
+    return 8 if n_sources <= 16 else FEW_GAUSSIANS
 
 
 def pad(mixture: Mixture, n_gaussians: int) -> Mixture:
@@ -29,57 +29,51 @@ def pad(mixture: Mixture, n_gaussians: int) -> Mixture:
     return Mixture(weights, np.where(weights > 0, means, 0), np.where(weights > 0, variances, 1))
 
 
-def alone(search: Search, model: Model) -> tuple[Float[np.ndarray, "S n"], Float[np.ndarray, " n"]]:
-    """Each source on the pilot as if seen alone, and the noise on it."""
+def alone(
+    search: Search, model: Model, rows: np.ndarray | None = None
+) -> tuple[Inexact[np.ndarray, "S n"], Float[np.ndarray, " n"]]:
+    """Each source as if seen alone, in these rows or the pilot's, and the noise on it."""
     data = search.runner.data
     model = model.replace(mixture=pad(model.mixture, most_gaussians(model.mixing.shape[1])))
     reduced = Reduced(model, np.ones(len(model.mixing), bool))
     core = cast(reduced.model, data.dtype)
-    y = reduced.project(data.rows[: data.pilot_count])
+    y = reduced.project(data.rows[: data.pilot_count] if rows is None else rows)
     r, *_, tau = load_cavities(search.runner.device, core)(core, y)
     return r, tau
-
-
-def _tried(n_sources: int) -> tuple[int, ...]:
-    return tuple(size for size in (2, 3, 4, 6, 8) if size <= most_gaussians(n_sources))
-
-
-def expect(search: Search, like: Model) -> None:
-    """Compile for `choose`, beside other work."""
-    row = like.mixing[:1]
-    arrays = count_bins(np.vstack([row, -row])), row[0], like.mixture
-    programs.load(search.runner.device, fit_histograms, *arrays, sizes=_tried(row.size))
 
 
 def choose(
     search: Search, r: np.ndarray, tau: np.ndarray, current: Mixture, most: int
 ) -> tuple[Mixture, bool]:
     """For each source, the best of its mixture and of new ones of 2 to `most` Gaussians."""
-    current = pad(current, most_gaussians(len(tau)))
-    arrays = cast((count_bins(r), tau, current), search.runner.data.dtype)
-    found, gains, current_gain = search.call(fit_histograms, *arrays, sizes=_tried(len(tau)))
-    cost = search.gaussian_cost(len(r))
-    scores = np.where(sizes(found) <= most, np.nan_to_num(gains) - cost * sizes(found), -np.inf)
-    best = np.arange(len(scores)), scores.argmax(1)
+    best = pad(current, most_gaussians(len(tau)))
+    seen, tau, best = cast((count_bins(r), tau, best), search.runner.data.dtype)
+    cost, changed = search.gaussian_cost(len(r)), False
     # A small gain is not worth another run.
-    better = (scores[best] > current_gain - cost * sizes(current) + 2) | (sizes(current) < 2)
-    mixture = jax.tree.map(
-        lambda new, old: np.where(better[:, None], new[best], old), found, current
-    )
-    return mixture, bool(better.any())
+    score = np.where(sizes(best) < 2, -np.inf, gain_of(seen, tau, best) - cost * sizes(best) + 2)
+    for size in (size for size in (2, 3, 4, 6, 8) if size <= most):
+        found, gain = fit_histograms(seen, tau, size)
+        better = gain - cost * size > score
+        found = pad(found, best.weights.shape[1])
+        best = jax.tree.map(functools.partial(np.where, better[:, None]), found, best)
+        score, changed = np.maximum(score, gain - cost * size), changed or bool(better.any())
+    return best, changed
 
 
 def refit(search: Search, best: Climb) -> Climb:
-    """Fit each source's mixture afresh, in every size, and go on while that helps."""
-    most = most_gaussians(best.model.mixing.shape[1])
+    """Fit each source's mixture afresh, in every size, and go on while that helps.
+
+    `best` may be rough, or of a subsample: its mixtures are only for finding better ones.
+    """
+    most, settled = most_gaussians(best.model.mixing.shape[1]), search.is_settled(best)
     for _ in range(3):
         mixture, changed = choose(search, *alone(search, best.model), best.model.mixture, most)
-        if not changed:
+        if settled and not changed:
             break
-        trial = search.climb(best.model.replace(mixture=mixture), best.noise)
-        if not search.score(trial) > search.score(best):
+        trial = search.climb(best.model.replace(mixture=mixture) if changed else best, best.noise)
+        if settled and not search.score(trial) > search.score(best):
             break
-        best = trial
+        best, settled = trial, True
     return best
 
 

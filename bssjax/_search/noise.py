@@ -5,6 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from bssjax._model.algebra import n_parts, power
 from bssjax._model.containers import Model, source_moments
 from bssjax._recording.factors import find_factors, is_identified
 from bssjax._search.noise_evidence import NoiseEvidence, linear_unmixing, weigh_noise
@@ -73,7 +74,7 @@ def are_symbols(search: Search, model: Model, found: NoiseEvidence) -> bool:
     mixture, var = model.mixture, source_moments(model.mixture)[1]
     widths = mixture.variances / var[:, None] + linear_unmixing(model)[1][:, None]
     typical = (mixture.weights * widths).sum(1)
-    levels = typical / (found.unmixing**2 @ search.runner.data.units.noise_pattern)
+    levels = typical / (power(found.unmixing) @ search.runner.data.units.noise_pattern)
     separate = (typical < 0.4) & (abs(np.log(typical * found.sharpness)) < 0.45)
     return bool(separate.all() and levels.max() < 1.3 * levels.min())
 
@@ -82,7 +83,8 @@ def of_spare_channels(search: Search, n_sources: int) -> tuple[Float[np.ndarray,
     """With more channels than sources: the noise's pattern, and its form if that is settled."""
     data = search.runner.data
     units, n_channels = data.units, len(data.units.reduce)
-    if search.noise == "equal" or not is_identified(n_channels, n_sources):
+    factorable = is_identified(n_channels, n_sources) and n_parts(data.dtype) == 1
+    if search.noise == "equal" or not factorable:
         return units.noise_pattern, None
     values, vectors = np.linalg.eigh(units.covariance)
     root = (vectors * np.sqrt(np.maximum(values, 0))).T

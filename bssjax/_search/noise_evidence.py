@@ -9,8 +9,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
+from bssjax._model.algebra import adjoint, cast, n_parts, power
 from bssjax._model.containers import Mixture, Model, source_moments
 
 # Of the pairs' departure from independence, noise must explain this share to be believed.
@@ -26,8 +27,8 @@ class NoiseEvidence:
     score: Float[np.ndarray, " m"]
     information: Float[np.ndarray, "m m"]
     chi_square: float  # of all pairs, against independence
-    n_pairs: int
-    unmixing: Float[np.ndarray, "n m"]
+    n_pairs: int  # a complex pair counts as two
+    unmixing: Inexact[np.ndarray, "n m"]
     sharpness: Float[np.ndarray, " n"]  # the Fisher information J of each y; its noise is under 1/J
 
     def along(self, pattern: Float[np.ndarray, " m"]) -> tuple[float, float]:
@@ -52,7 +53,7 @@ class NoiseEvidence:
 
     @property
     def dispersion(self) -> float:
-        """The chi-square that noise leaves, over its degrees of freedom; 1 if chance explains it."""
+        """The chi-square that noise leaves, over its degrees of freedom; 1 if that is chance."""
         explained, n_variances = self.per_channel()
         left, freedom = self.chi_square - explained, self.n_pairs - n_variances
         return left / freedom if freedom and left > freedom + 4 * math.sqrt(2 * freedom) + 4 else 1
@@ -64,9 +65,11 @@ class NoiseEvidence:
         return unexplained > max((1 - _LEAST_EXPLAINED) * (self.chi_square - self.n_pairs), 0)
 
 
-def standardize(model: Model) -> tuple[Float[np.ndarray, "m n"], Mixture, Float[np.ndarray, " m"]]:
+def standardize(
+    model: Model,
+) -> tuple[Inexact[np.ndarray, "m n"], Mixture, Float[np.ndarray, " m"]]:
     """A for sources of zero mean and unit variance, their mixture, and the mean of x."""
-    mixture = Mixture(*(np.asarray(field, float) for field in vars(model.mixture).values()))
+    mixture = cast(model.mixture, np.dtype(float))
     mean, var = source_moments(mixture)
     mixture = mixture.replace(
         means=(mixture.means - mean[:, None]) / np.sqrt(var)[:, None],
@@ -75,62 +78,59 @@ def standardize(model: Model) -> tuple[Float[np.ndarray, "m n"], Mixture, Float[
     return model.mixing * np.sqrt(var), mixture, model.offset + model.mixing @ mean
 
 
-def linear_unmixing(model: Model) -> tuple[Float[np.ndarray, "n m"], Float[np.ndarray, " n"]]:
+def linear_unmixing(model: Model) -> tuple[Inexact[np.ndarray, "n m"], Float[np.ndarray, " n"]]:
     """The unbiased unmixing of least noise, to sources of unit variance; and that noise."""
     noise = np.diag(model.noise_var) if model.noise_var.ndim == 1 else model.noise_var
-    whitener = np.linalg.inv(np.linalg.cholesky(noise.astype(float)))
+    whitener = np.linalg.inv(np.linalg.cholesky(cast(noise, np.dtype(float))))
     white = np.linalg.pinv(whitener @ standardize(model)[0])
-    return white @ whitener, (white**2).sum(1)
+    return white @ whitener, power(white).sum(1)
 
 
-def weigh_noise(model: Model, rows: Float[np.ndarray, "S m"]) -> NoiseEvidence:
+def weigh_noise(model: Model, rows: Inexact[np.ndarray, "S m"]) -> NoiseEvidence:
     """The model's A need only be near the truth, and its noise does not matter if m = n."""
     (mixing, mixture, centre), count = standardize(model), len(rows)
     unmixing, tau = linear_unmixing(model)
     centred = (rows - centre).T
-    y = (unmixing @ centred).astype(np.float32)
+    y = cast(unmixing @ centred, np.dtype(np.float32))
     psi = _score_functions(mixture, tau, y)
     y -= y.mean(1, keepdims=True)
     psi -= psi.mean(1, keepdims=True)
     # Scaled so that E[psi y] = 1, as it is for a true score function.
-    crossed = (psi @ y.T).astype(float) / count
-    gain = 1 / np.maximum(np.diag(crossed), 1e-6)
-    crossed, paired = crossed * gain[:, None], (psi @ psi.T) * np.outer(gain, gain) / count
-    sharpness, var = np.diag(paired), (y**2).mean(1).astype(float) + 1e-30
+    crossed, paired = cast((psi @ adjoint(y) / count, psi @ adjoint(psi) / count), np.dtype(float))
+    gain = 1 / np.maximum(np.diag(crossed).real, 1e-6)
+    crossed, paired = crossed * gain[:, None], paired * np.outer(gain, gain)
+    sharpness, var = np.diag(paired).real, power(y).mean(1).astype(float) + 1e-30
 
     # What is left of each pair's score once those of A_ij and A_ji have had their share.
     i, j = np.triu_indices(len(y), 1)
     kappa = np.maximum(sharpness * var, 1 + 1e-3)
-    det = kappa[i] * kappa[j] - 1
-    score = (
-        paired[i, j]
-        - (
-            sharpness[j] * (kappa[i] - 1) * crossed[i, j]
-            + sharpness[i] * (kappa[j] - 1) * crossed[j, i]
-        )
-        / det
-    )
-    root = np.sqrt(count * sharpness[i] * sharpness[j] * (kappa[i] - 1) * (kappa[j] - 1) / det)
-    z, design = count * score / root, unmixing[i] * unmixing[j] * root[:, None]
-    total_score, information = z @ design, design.T @ design
+    det, d = kappa[i] * kappa[j] - 1, n_parts(y)
+    shares = sharpness * (kappa[:, None] - 1) * crossed
+    score = paired[i, j] - (shares + adjoint(shares))[i, j] / det
+    root = np.sqrt(d * count * sharpness[i] * sharpness[j] * (kappa[i] - 1) * (kappa[j] - 1) / det)
+    z, design = d * count * score / root, unmixing[i] * unmixing[j].conj() * root[:, None]
+    total_score, information = (z.conj() @ design).real, (adjoint(design) @ design).real
 
     if len(mixing) > len(y) and model.noise_var.ndim == 1:  # the noise outside the span of A
         outside = (np.eye(len(mixing)) - mixing @ unmixing) / model.noise_var[:, None]
-        total_score = total_score + ((outside @ centred) ** 2).sum(1) / 2
-        information = information + count * outside**2 / 2
-    return NoiseEvidence(count, total_score, information, float(z @ z), len(z), unmixing, sharpness)
+        total_score = total_score + d * power(outside @ centred).sum(1) / 2
+        information = information + d * count * power(outside) / 2
+    chi_square = float(power(z).sum())
+    return NoiseEvidence(
+        count, total_score, information, chi_square, d * len(z), unmixing, sharpness
+    )
 
 
 def _score_functions(
-    mixture: Mixture, tau: Float[np.ndarray, " n"], y: Float[np.ndarray, "n S"]
-) -> Float[np.ndarray, "n S"]:
+    mixture: Mixture, tau: Float[np.ndarray, " n"], y: Inexact[np.ndarray, "n S"]
+) -> Inexact[np.ndarray, "n S"]:
     """Minus the slope of each source's log-density, once blurred by its noise."""
     psi = np.empty_like(y)
     for source, (weights, means, variances) in enumerate(zip(*vars(mixture).values(), strict=True)):
-        fields = np.stack([weights, means, variances + tau[source]])[:, weights > 0, None]
-        weights, means, variances = fields.astype(y.dtype)
+        fields = (field[weights > 0, None] for field in (weights, means, variances + tau[source]))
+        weights, means, variances = cast(tuple(fields), y.dtype)
         slopes = (y[source] - means) / variances
-        logs = np.log(weights) - (np.log(variances) + slopes * (y[source] - means)) / 2
+        logs = np.log(weights) - (np.log(variances) + power(slopes) * variances) * (n_parts(y) / 2)
         heights = np.exp(np.maximum(logs - logs.max(0), -60))
         psi[source] = (heights * slopes).sum(0) / heights.sum(0)
     return psi

@@ -14,6 +14,7 @@ import numpy as np
 
 from bssjax._inference.engines import Engine
 from bssjax._inference.samples import Samples, block_size
+from bssjax._model.algebra import cast, real_dtype, widest
 from bssjax._recording.prepared import Prepared
 from bssjax._runtime import programs
 
@@ -33,14 +34,14 @@ def block_rows(width: int, count: int, device: Any) -> int:
     """The block for work on `count` rows. An accelerator has three sizes, so that a pass over few
     rows does not pay for the largest."""
     if is_cpu(device):
-        return min(block_size(width, "cpu"), 512)
+        return 1024 if width <= 256 else min(block_size(width, "cpu"), 512)
     return min(
         block_size(width, "gpu"),
         max(size for size in (2**12, 2**15, 2**18) if size <= max(count, 2**12)),
     )
 
 
-def _sum(tables: Any, samples: Samples, engine: Engine) -> Any:
+def sum_samples(tables: Any, samples: Samples, engine: Engine) -> Any:
     return engine.sum(tables, samples)
 
 
@@ -71,8 +72,10 @@ class Passes:
         like = jax.ShapeDtypeStruct((self._size, data.rows.shape[1]), data.dtype)
         samples: Any = Samples(like, rows=parts[0][1], block_size=block)  # type: ignore[arg-type]
         devices = self.devices[: parts[-1][0] + 1]
-        summers = [programs.load(one, _sum, tables, samples, engine=engine) for one in devices]
-        wide = data.dtype.itemsize == 8
+        summers = [
+            programs.load(one, sum_samples, tables, samples, engine=engine) for one in devices
+        ]
+        wide = real_dtype(data.dtype).itemsize == 8
         if not streams:
             for index, _ in parts:
                 self._place(index)
@@ -85,13 +88,13 @@ class Passes:
                 with jax.enable_x64(wide):  # a setting of the caller's thread alone
                     chunk, rows = self._read(index) if streams else (self._chunks[index], rows)
                     sums = summers[turn](copies[turn], Samples(chunk, rows=rows, block_size=block))
-                return [np.asarray(leaf, float) for leaf in jax.tree.leaves(sums)]
+                return [np.asarray(leaf, widest(leaf)) for leaf in jax.tree.leaves(sums)]
 
             results = (self._pool.map if len(parts) > 1 else map)(one_part, parts)
             total = next(results)
             for more in results:
                 total = [old + new for old, new in zip(total, more, strict=True)]
-            return layout.unflatten([np.asarray(leaf, data.dtype) for leaf in total])
+            return cast(layout.unflatten(total), data.dtype)
 
         layout: Any = jax.tree.structure(summers[0].shapes)
         return one_pass, summers[0].shapes

@@ -6,7 +6,7 @@ step. Only the second sees data, so the recording need not fit on a device, or b
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -18,16 +18,20 @@ from bssjax._inference.engines import Engine, choose_engine, count_labels
 from bssjax._inference.ep import Propagation
 from bssjax._inference.exact import Exact
 from bssjax._loop.driver import History, Progress, Status, advance, begin
+from bssjax._model.algebra import cast, n_parts
 from bssjax._model.containers import PARAMETERS, Model, Prior
 from bssjax._model.priors import GuardedPrior
 from bssjax._recording.prepared import Prepared, round_up
 from bssjax._runtime import programs
 from bssjax._search.passes import Passes
+from bssjax._search.pilots import Pilots, with_pilots
 
 # The journal is written after this many iterations, or sooner if they read this many numbers.
 _STRETCH, _STRETCH_NUMBERS = 16, 2**25
 # Up to here one program serves every choice of mixture sizes, and beats propagation.
 _FEW_LABELS = 64
+# Most mixtures have no more Gaussians than this, and a pass over them has a program of its own.
+FEW_GAUSSIANS = 4
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Climb:
     progress: Progress
     history: History
     count: int
+    errors: float  # how near to the optimum it was to go, in standard errors
     noise: str  # "fixed", "tied" to its pattern, or "free" for each channel
     expectation: str
 
@@ -47,6 +52,15 @@ class Climb:
     @property
     def objective(self) -> float:
         return float(self.progress.objective)
+
+
+class Run(NamedTuple):
+    """One of the search's fits: what it tried, on how many samples, and how it went."""
+
+    description: str
+    n_samples: int
+    objective: np.ndarray  # a sample, after each iteration
+    step_size: np.ndarray
 
 
 class Journal(Protocol):
@@ -68,10 +82,12 @@ def tabulate(model: Model, engine: Engine) -> Any:
     return engine.tabulate(model)
 
 
+@programs.on_one_model
 def _begin(model: Model, problem: Problem, algorithm: QuasiNewton) -> Progress:
     return begin(np.zeros(2, np.uint32), model, problem, None, algorithm)  # type: ignore[arg-type]
 
 
+@programs.on_one_model
 def _iterate(progress: Progress, problem: Problem, tol: Any, algorithm: QuasiNewton) -> Any:
     progress, history = advance(progress, problem, None, tol, None, algorithm, 1)
     return progress, (progress.status, history)
@@ -86,6 +102,8 @@ class Runner:
     report: Callable[[int, float], None]
     learn: tuple[str, ...] = PARAMETERS
     prior: Prior = Prior()  # noqa: RUF009 (it is frozen)
+    pilots: Pilots | None = None
+    runs: list[Run] = field(default_factory=list)
 
     @property
     def data(self) -> Prepared:
@@ -117,8 +135,8 @@ class Runner:
             progress = progress._replace(state=state)
 
         # The distance is over all parameters together, so more of them may have more of it.
-        errors *= max(_count_parameters(model) ** 0.25 / 3, 1)
-        tol = self._cast(errors / math.sqrt(count))
+        distance = errors * max(_count_parameters(model) ** 0.25 / 3, 1)
+        tol = self._cast(distance / math.sqrt(count * n_parts(model.mixing)))
         budget = min(max_iter or self.max_iter, self.max_iter)
         stride = int(np.clip(_STRETCH_NUMBERS // (count * len(model.mixing)), 1, _STRETCH))
         progress, history = self.journal.resume(progress)
@@ -136,7 +154,9 @@ class Runner:
             self.journal.record(progress, history)
             self.report(len(rows), float(history.objective[-1]) / count)
         assert history is not None
-        return Climb(jax.tree.map(np.asarray, progress), history, count, noise, engine.name)
+        objective = history.objective.astype(float) / count - self.data.units.log_volume
+        self.runs.append(Run(_describe(model, noise), count, objective, history.step_size))
+        return Climb(jax.tree.map(np.asarray, progress), history, count, errors, noise, engine.name)
 
     def expect(self, like: Model) -> None:
         """Compile, beside other work, for a climb on the pilot from a model of this shape."""
@@ -145,7 +165,7 @@ class Runner:
             self._load(like, *self._pose(like, "tied"), self.data.pilot_count)
 
     def _cast(self, tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: np.asarray(leaf, self.data.dtype), tree)
+        return cast(tree, self.data.dtype)
 
     def _choose_engine(self, model: Model) -> Engine:
         n_sensors, n_sources = model.mixing.shape
@@ -177,12 +197,24 @@ class Runner:
     def _load(self, model: Model, engine: Engine, problem: Problem, count: int | None) -> _Programs:
         algorithm, device = QuasiNewton(self.learn, engine.name), self.device
         tables = programs.load(device, tabulate, model, engine=engine)
-        width = max(problem._n_labels, model.mixture.weights.size, len(model.mixing))
+        weights = model.mixture.weights
+        few = self.pilots is None and not weights[:, FEW_GAUSSIANS:].any()
+        if few and isinstance(engine, Propagation):
+            engine, weights = replace(engine, n_used=FEW_GAUSSIANS), weights[:, :FEW_GAUSSIANS]
+        width = max(problem._n_labels, weights.size, len(model.mixing))
         one_pass, sums = self.passes.plan(engine, tables.shapes, width, count)
+        if self.pilots is not None:
+            one_pass = with_pilots(one_pass, self.pilots, engine, tables.shapes, device)
         first = programs.load(device, _begin, model, problem, algorithm=algorithm)
         arrays = first.shapes, replace(problem, _samples=Summed(tables.shapes, sums)), self._cast(0)
         iterate = programs.load(device, _iterate, *arrays, algorithm=algorithm)
         return _Programs(tables, one_pass, first, iterate)
+
+
+def _describe(model: Model, noise: str) -> str:
+    form = {"fixed": "fixed", "tied": "one level of", "free": "per-channel"}[noise]
+    present = model.mixture.weights > 0
+    return f"{len(present)} sources, {present.sum()} Gaussians, {form} noise"
 
 
 def _count_parameters(model: Model) -> int:

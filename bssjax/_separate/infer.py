@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -16,16 +17,25 @@ from bssjax._inference.samples import Samples
 from bssjax._model.checks import working_dtype
 from bssjax._model.containers import Model
 from bssjax._recording import screening
-from bssjax._recording.faults import Faults
+from bssjax._recording.faults import Faults, no_faults
 from bssjax._recording.prepared import round_up
 from bssjax._runtime import programs
 from bssjax._search.alone import Reduced, noise_whitener
 from bssjax._search.doubt import Doubt
-from bssjax._separate.summaries import Question, by_enumeration, by_propagation, with_gaps
+from bssjax._separate.summaries import (
+    Question,
+    by_enumeration,
+    by_propagation,
+    unheard_var,
+    with_gaps,
+)
+from bssjax._structure.neighbours import Neighbours
+from bssjax._structure.pieces import infer_pieces
 
 # Each set of channels present costs the exact engine a call, so it takes gaps only where so many
 # channels can be missing in at most this many ways.
 _MOST_PATTERNS = 32
+_SHORT = 2**17
 
 
 @dataclass(frozen=True)
@@ -41,11 +51,28 @@ class Reader:
     def fill(self, out: np.ndarray, field: str, x: screening.Raw, mass: float = 0.0) -> None:
         """Write the posterior's "mean", "var" or "labels" for x into `out` (T, n), or the ends of
         its "interval" of this `mass` into `out` (T, n, 2)."""
+        short = len(x) <= _SHORT
         for part in screening.chunks(x):
             rows, added = x[part], None
             if self.doubt is not None and field in ("var", "interval"):
-                added = self.doubt.added_var(self._answer(Question("mean"), rows))
-            out[part] = self._answer(Question(field, mass, added), rows)
+                added = self.doubt.added_var(self._answer(Question("mean", short=short), rows))
+            out[part] = self._answer(Question(field, mass, added, short), rows)
+
+    def fill_in_order(
+        self, out: np.ndarray, field: str, x: np.ndarray, mass: float, neighbours: Neighbours
+    ) -> None:
+        """The same through a transform, for x (T, m) or (H, W, m) and `out` to match."""
+        faults, labels = self.faults or no_faults(x.shape[-1]), field == "labels"
+        pieces = infer_pieces(self.model, neighbours, faults, x, labels, self.device)
+        for where, mean, var, rows in pieces:
+            if field in ("var", "interval"):
+                var = var + (0 if self.doubt is None else self.doubt.added_var(mean))
+                if (holed := np.isnan(rows[..., self.model.mixing.any(1)]).any(-1)).any():
+                    var[holed] += unheard_var(self.model, rows[holed])
+            if field == "interval":
+                out[where] = np.stack(gaussian_interval(mean, var, mass), -1)
+            else:
+                out[where] = var if field == "var" else mean
 
     def _answer(self, question: Question, rows: screening.Raw) -> np.ndarray:
         dtype = working_dtype(rows)
@@ -96,6 +123,12 @@ class Reader:
         )
         method = by_enumeration if isinstance(engine, Exact) else by_propagation
         return method(question, reduced.model, reduced.project(rows), self.device, dtype)
+
+
+def gaussian_interval(mean: np.ndarray, var: np.ndarray, mass: float) -> tuple[Any, Any]:
+    reach = NormalDist().inv_cdf((1 + mass) / 2) * np.sqrt(var)
+    reach = reach * 1j**0.5 if np.iscomplexobj(mean) else reach
+    return mean - reach, mean + reach
 
 
 def total_log_likelihood(model: Model, x: screening.Raw) -> float:

@@ -5,29 +5,23 @@ from operator import itemgetter
 import jax
 import numpy as np
 
+from bssjax._inference.scalar import standard_grid
 from bssjax._loop.driver import History, Status
+from bssjax._model.algebra import cast, n_parts, phase, power
 from bssjax._model.containers import Model, Prior, reorder, rescale, source_moments
 from bssjax._recording.screening import warn
 from bssjax._recording.units import Units
 from bssjax._search.doubt import Doubt
 from bssjax._search.knowledge import Knowledge
 from bssjax._search.mixtures import pad
-from bssjax._search.runner import Climb
+from bssjax._search.plan import Outcome
 from bssjax._search.search import sizes
 from bssjax._separate.result import source_power
 
 
-def check_finite(best: Climb) -> None:
-    if best.progress.status == Status.NON_FINITE:
-        raise FloatingPointError(
-            "the likelihood is not finite at any start: check that mixture, noise_var and prior "
-            "are in the units of x"
-        )
-
-
-def review(best: Climb, counts: np.ndarray, knowledge: Knowledge) -> bool:
-    """Whether the fit converged. Warns of what makes the result doubtful, given how many
-    independent samples each source is worth."""
+def review(outcome: Outcome, knowledge: Knowledge, ignores_order: bool) -> bool:
+    """Whether the fit converged. Warns of what makes the result doubtful."""
+    best = outcome.best
     status = Status(int(best.progress.status))
     if status == Status.MAX_ITER:
         warn(
@@ -39,11 +33,14 @@ def review(best: Climb, counts: np.ndarray, knowledge: Knowledge) -> bool:
             "the fit stopped before it converged, as no step improved it: try fewer sources, "
             'another seed, or expectation="exact"'
         )
-    gaussian = _near_gaussian(best.model, counts).sum()
+    gaussian = _near_gaussian(best.model, best.count / outcome.redundancy).sum()
     if gaussian > 1 and knowledge.prior.mixing_var is None:
+        ordered = ignores_order and bool(outcome.redundancy.max() > 1.5)
+        advice = 'neighbouring rows are alike, so try structure="time" or "image"; or ' * ordered
         warn(
             f"{gaussian} sources are too near Gaussian to be told apart, so any rotation of them "
-            'fits as well: use more samples, fewer sources (n_sources="auto"), or a prior on A'
+            f'fits as well: {advice}use more samples, fewer sources (n_sources="auto"), or a prior '
+            "on A"
         )
     return status == Status.CONVERGED
 
@@ -57,30 +54,29 @@ def _near_gaussian(model: Model, count: np.ndarray) -> np.ndarray:
     n_sensors, n_sources = model.mixing.shape
     mean, var = source_moments(model.mixture)
     noise = model.noise_var if model.noise_var.ndim == 2 else np.diag(model.noise_var)
-    white = np.linalg.solve(np.linalg.cholesky(noise.astype(float)), model.mixing)
-    tau = 1 / (white**2).sum(0)
+    white = np.linalg.solve(np.linalg.cholesky(cast(noise, np.dtype(float))), model.mixing)
+    tau = 1 / power(white).sum(0)
     scale = np.sqrt(var + tau)[:, None, None]
     centres = (model.mixture.means - mean[:, None])[..., None] / scale
     widths = np.sqrt(model.mixture.variances + tau[:, None])[..., None] / scale
-    nodes, mass = np.polynomial.hermite_e.hermegauss(40)
+    (nodes, mass), d = standard_grid(centres, 48), n_parts(centres)
     points = (centres + widths * nodes).reshape(n_sources, 1, -1)
     weights = model.mixture.weights[..., None]
-    density = (weights / widths * np.exp(-(((points - centres) / widths) ** 2) / 2)).sum(1)
-    chances = (weights * mass / mass.sum()).reshape(n_sources, -1)
-    divergence = (chances * np.log(density + 1e-300)).sum(1) + 0.5
+    density = (weights / widths**d * np.exp(-d * power((points - centres) / widths) / 2)).sum(1)
+    chances = (weights * mass).reshape(n_sources, -1)
+    divergence = (chances * np.log(density + 1e-300)).sum(1) + d / 2
     return count * divergence < 1.5 * np.log(count + 1) + min(n_sensors, n_sources)
 
 
 def present(
-    best: Climb, doubt: Doubt, units: Units, knowledge: Knowledge, noise: str
+    outcome: Outcome, units: Units, knowledge: Knowledge, noise: str
 ) -> tuple[Model, History, Doubt]:
     """The model, the history and the doubt, as the user gets them."""
-    _, mixture, noise_var, prior = knowledge
+    (_, mixture, noise_var, prior), best = knowledge, outcome.best
     equal_noise = noise != "per_channel" and units.is_equal(best.model.noise_var)
 
     def convert(model: Model) -> Model:
-        model = jax.tree.map(lambda leaf: np.asarray(leaf, float), model)
-        model = units.model_outward(model, equal_noise)
+        model = units.model_outward(cast(model, np.dtype(float)), equal_noise)
         weights = model.mixture.weights / model.mixture.weights.sum(1, keepdims=True)
         learnt = pad(model.mixture.replace(weights=weights), sizes(model.mixture).max())
         model = model.replace(mixture=mixture or learnt)
@@ -96,7 +92,7 @@ def present(
     models = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
     objective = inner.objective.astype(float) - best.count * units.log_volume
     history = History(objective, inner.step_size, **vars(models))
-    return rows[-1], history, _doubt_outward(doubt, rows[-1], order, units)
+    return rows[-1], history, _doubt_outward(outcome.doubt, rows[-1], order, units)
 
 
 def _convention(model: Model, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -106,7 +102,7 @@ def _convention(model: Model, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.
     if not jax.tree.leaves(prior):
         scale = np.sqrt(var)
     if prior.mixing_var is None or not prior.mixing_mean.any():
-        scale = scale * np.where(model.mixing[abs(model.mixing).argmax(0), order] < 0, -1, 1)
+        scale = scale * phase(model.mixing[abs(model.mixing).argmax(0), order]).conj()
         order = np.argsort(-source_power(model), kind="stable")
     return mean, scale, order
 

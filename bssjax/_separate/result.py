@@ -1,25 +1,29 @@
 """What `separate` returns."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Inexact, Int
 
 from bssjax._loop.driver import History
-from bssjax._model.checks import check_model, check_width
+from bssjax._model.algebra import n_parts, power, real_dtype, widest
+from bssjax._model.checks import check_count, check_model, check_width
 from bssjax._model.containers import Model, source_moments
 from bssjax._recording import screening
 from bssjax._recording.faults import Faults
 from bssjax._runtime.atomic import atomic_path
 from bssjax._search.doubt import Doubt
+from bssjax._search.pilots import labels_of
+from bssjax._search.runner import Run
 from bssjax._separate import infer
 from bssjax._separate.archive import PathLike
+from bssjax._separate.stability import find_stability
+from bssjax._structure.fitting import Structure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,6 +34,10 @@ class Separation:
     it met its tolerance. `expectation` names the engine that fitted. With `n_sources="auto"`,
     `evidence` maps each number of sources tried to its score in nats. The per-sample arrays are
     computed on first use.
+
+    With `structure`, per-sample arrays are laid out as the recording is: (H, W, n) for a picture.
+    `model.mixture` is then the law of the sources' coefficients, and `labels` are those of the
+    coefficients, a frame's in the place of its samples.
     """
 
     model: Model
@@ -44,12 +52,16 @@ class Separation:
     _doubt: Doubt | None = None
     _faults: Faults | None = None
     _device: tuple[str, int] | None = None
+    _runs: tuple[Run, ...] = ()
+    _pilots: np.ndarray | None = None
+    _structure: Structure | None = None
+    _refit: Callable[..., "Separation"] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "model", check_model(self.model, np.dtype(np.float64)))
+        object.__setattr__(self, "model", check_model(self.model, wide=True))
 
     @property
-    def sources(self) -> Float[np.ndarray, "T n"]:
+    def sources(self) -> Inexact[np.ndarray, "T n"]:
         """The posterior mean of the sources, (T, n)."""
         return self._per_sample("mean")
 
@@ -76,20 +88,30 @@ class Separation:
 
     def interval(
         self, mass: float = 0.9
-    ) -> tuple[Float[np.ndarray, "T n"], Float[np.ndarray, "T n"]]:
+    ) -> tuple[Inexact[np.ndarray, "T n"], Inexact[np.ndarray, "T n"]]:
         """Lower and upper ends, (T, n) each, that hold each source with probability `mass`.
 
         They are quantiles of its posterior mixture, widened as `source_var` is. A loaded result has
-        no recording, and gives those of a Gaussian of that variance.
+        no recording, and gives those of a Gaussian of that variance. Complex ends bound the real
+        and the imaginary part, each with that probability.
         """
         if isinstance(mass, bool) or not isinstance(mass, Real) or not 0 < float(mass) < 1:
             raise ValueError(f"interval takes a probability between 0 and 1, not {mass!r}")
         if self._x is None:
-            reach = NormalDist().inv_cdf((1 + mass) / 2) * np.sqrt(self.source_var)
-            return self.sources - reach, self.sources + reach
+            return infer.gaussian_interval(self.sources, self.source_var, mass)
         ends = np.empty((*self._shape, 2), self._dtype)
-        self._reader.fill(ends, "interval", self._x, mass)
+        self._fill(ends, "interval", mass)
         return ends[..., 0], ends[..., 1]
+
+    def stability(self, n_runs: int = 10) -> Float[np.ndarray, " n"]:
+        """How well each source recurs, (n,), in `n_runs` blind refits on resampled stretches.
+
+        If a source is at an angle a from its match in a refit, it scores cos a - sin a, or 0. So 1
+        is exact, 0.9 is 5 degrees, and sources that any rotation would fit get about 0.5 or less.
+        """
+        if self._x is None or self._refit is None:
+            raise ValueError("stability needs the recording and the arguments: call separate again")
+        return find_stability(self, self._x, self._refit, check_count("n_runs", n_runs))
 
     @property
     def n_iter(self) -> int:
@@ -99,12 +121,12 @@ class Separation:
     @property
     def variance_share(self) -> Float[np.ndarray, " n"]:
         """Each source's share (n,) of the recording's variance. The rest is noise."""
-        power = source_power(self.model)
+        powers = source_power(self.model)
         noise, live = self.model.noise_var, self.model.mixing.any(1)
-        noise = np.broadcast_to(np.diag(noise) if noise.ndim == 2 else noise, live.shape)
-        return power / (power.sum() + noise[live].sum())
+        noise = np.broadcast_to(np.diag(noise).real if noise.ndim == 2 else noise, live.shape)
+        return powers / (powers.sum() + noise[live].sum())
 
-    def reconstruct(self, exclude: int | Iterable[int] = ()) -> Float[np.ndarray, "T m"]:
+    def reconstruct(self, exclude: int | Iterable[int] = ()) -> Inexact[np.ndarray, "T m"]:
         """The recording (T, m) without its noise and the excluded sources: A s + offset."""
         mixing = self.model.mixing.copy()
         n_sources = mixing.shape[1]
@@ -112,48 +134,62 @@ class Separation:
             if isinstance(index, bool) or not -n_sources <= operator.index(index) < n_sources:
                 raise ValueError(f"exclude takes sources 0 to {n_sources - 1}, not {index!r}")
             mixing[:, index] = 0
-        out = np.empty((len(self.sources), len(mixing)), self.sources.dtype)
+        sources = self.sources.reshape(-1, n_sources)
+        out = np.empty((len(sources), len(mixing)), sources.dtype)
         for part in screening.chunks(out):
-            out[part] = self.sources[part] @ mixing.T + self.model.offset
-        return out
+            out[part] = sources[part] @ mixing.T + self.model.offset
+        return out.reshape(*self.sources.shape[:-1], -1)
 
     def apply(self, x: Any, *, out: PathLike | None = None) -> "Separation":
         """The same model on another recording x (T, m) of the same channels, without refitting.
 
         `out` names a new .npy file to write the sources to, and to map them from.
         """
-        x, _ = screening.as_recording(x)
+        x, _, extent = screening.as_ordered(x, self._structure and self._structure.kind)
         check_width(x.shape, len(self.model.mixing))
         check_new_file(out)
         screening.channel_ranges(x)
-        return attach(self, x, out)
+        if n_parts(x) != n_parts(self.model.mixing):
+            kinds = ["real", "complex"][:: 1 if n_parts(x) == 1 else -1]
+            raise TypeError("x is {}, but the model is {}".format(*kinds))
+        return attach(replace(self, _pilots=None), x, extent, out)
 
     def _per_sample(self, name: str) -> np.ndarray:
         if name not in self._arrays:
             if self._x is None:
                 raise ValueError("this result holds a model alone: call .apply(x) for sources")
-            values = np.empty(self._shape, np.int32 if name == "labels" else self._dtype)
-            self._reader.fill(values, name, self._x)
+            dtype = {"mean": self._dtype, "var": real_dtype(self._dtype), "labels": np.int32}[name]
+            self._fill(values := np.empty(self._shape, dtype), name)
             self._arrays[name] = values
         return self._arrays[name]
 
-    @property
-    def _reader(self) -> infer.Reader:
+    def _fill(self, out: np.ndarray, name: str, mass: float = 0.0) -> None:
         device = infer.find_device(self._device)
-        return infer.Reader(self.model, self._requested, self._doubt, self._faults, device)
+        reader = infer.Reader(self.model, self._requested, self._doubt, self._faults, device)
+        if self._structure is not None and self._structure.neighbours is not None:
+            return reader.fill_in_order(out, name, self._x, mass, self._structure.neighbours)
+        rows = self._x.reshape(-1, self._x.shape[-1])
+        reader.fill(out.reshape(len(rows), *out.shape[self._x.ndim - 1 :]), name, rows, mass)
+        if (pilots := self._pilots) is not None:
+            known, labels = ~np.isnan(pilots), labels_of(pilots, self.model.mixture)
+            values = {"mean": pilots[known], "var": 0, "interval": pilots[known][:, None]}
+            out[: len(pilots)][known] = (values | {"labels": labels[known]})[name]
 
     @property
-    def _shape(self) -> tuple[int, int]:
-        return len(self._x), self.model.mixing.shape[1]
+    def _shape(self) -> tuple[int, ...]:
+        return *self._x.shape[:-1], self.model.mixing.shape[1]
 
     @property
     def _dtype(self) -> np.dtype:
-        short = self._x.dtype.kind == "f" and self._x.dtype.itemsize <= 4
-        return np.dtype(np.float32 if short else np.float64)
+        given = self._x.dtype
+        short = given.kind in "fc" and given.itemsize <= 4 * n_parts(given)
+        return np.result_type(given.newbyteorder("="), np.float32) if short else widest(given)
 
     def __repr__(self) -> str:
         n_sensors, n_sources = self.model.mixing.shape
         state = "converged" if self.converged else "not converged"
+        if self._structure is not None:
+            state += f"; {describe_structure(self._structure)}"
         if noise := describe_noise(self):
             state += f"; {noise}"
         return (
@@ -162,23 +198,31 @@ class Separation:
         )
 
 
+def describe_structure(structure: Structure) -> str:
+    if (found := structure.neighbours) is None:
+        return "the order of the samples did not help"
+    size = f"{found.length}" + f" x {found.length}" * (structure.kind == "image")
+    return f"frames of {size}" + ", coloured noise" * bool(np.ptp(found.colour))
+
+
 def describe_noise(result: Separation) -> str:
     """A remark if the noise might be under half of its greatest value, else nothing."""
     if result.noise_range is None:
         return ""
     model, live = result.model, result.model.mixing.any(1)
     low, high, fitted = (
-        np.broadcast_to(np.diag(one) if one.ndim == 2 else one, live.shape)[live].sum()
+        np.broadcast_to(np.diag(one).real if one.ndim == 2 else one, live.shape)[live].sum()
         for one in (*result.noise_range, model.noise_var)
     )
     if low > high / 2:
         return ""
     total = source_power(model).sum() + fitted
-    return f"the data do not fix the noise, which may be {100 * low / total:.2g}% to {100 * high / total:.2g}% of it"
+    ends = " to ".join(f"{100 * float(f'{end / total:.2g}'):g}%" for end in (low, high))
+    return f"the data do not fix the noise, which may be {ends} of it"
 
 
 def source_power(model: Model) -> Float[np.ndarray, " n"]:
-    return (model.mixing**2).sum(0) * source_moments(model.mixture)[1]
+    return power(model.mixing).sum(0) * source_moments(model.mixture)[1]
 
 
 def check_new_file(out: PathLike | None) -> None:
@@ -188,14 +232,17 @@ def check_new_file(out: PathLike | None) -> None:
         raise FileNotFoundError(f"the folder of {out} does not exist")
 
 
-def attach(result: Separation, x: screening.Raw, out: PathLike | None) -> Separation:
-    """The result with x as its recording."""
+def attach(
+    result: Separation, x: screening.Raw, extent: tuple[int, ...], out: PathLike | None
+) -> Separation:
+    """The result with x as its recording, whose samples are laid out in this `extent`."""
+    x = x.reshape(*extent, -1)
     # A copy, since the user may change x before the sources are first used.
     result = replace(result, _x=x if isinstance(x, np.memmap) else x.copy(), _arrays={})
     if out is not None:
         with atomic_path(Path(out)) as temporary:
             sources = np.lib.format.open_memmap(temporary, "w+", result._dtype, result._shape)
-            result._reader.fill(sources, "mean", x)
+            result._fill(sources, "mean")
             sources.flush()
             del sources
         result._arrays["mean"] = np.load(out, mmap_mode="r")

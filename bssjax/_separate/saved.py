@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +12,23 @@ from bssjax._inference.engines import ENGINES
 from bssjax._loop.driver import History
 from bssjax._model.checks import check_choice, check_model
 from bssjax._model.containers import Model
+from bssjax._recording.faults import Faults
+from bssjax._search.doubt import Doubt
+from bssjax._search.runner import Run
 from bssjax._separate.archive import PathLike, model_arrays, model_from, read_archive, write_archive
 from bssjax._separate.result import Separation
+from bssjax._structure.fitting import N_AXES, Structure
+from bssjax._structure.neighbours import Neighbours
 
 Arrays = Mapping[str, np.ndarray]
 
-_FLOAT64 = np.dtype(np.float64)
 # A result's attribute, and the field of the posterior that it holds.
 _PER_SAMPLE = {"sources": "mean", "source_var": "var", "labels": "labels"}
 
 
 def write_saved(path: Path, value: Model | Separation) -> None:
     model = value if isinstance(value, Model) else value.model
-    check_model(model, _FLOAT64)
+    check_model(model, wide=True)
     arrays: dict[str, Any] = model_arrays(model)
     if isinstance(value, Separation):
         arrays |= _result_arrays(value)
@@ -39,7 +44,7 @@ def read_saved(path: Path) -> Model | Separation:
 def save_fit(path: Path, result: Separation, channels: Sequence[str]) -> None:
     """Save a result's model, with what `load_fit` needs to apply it as it was fitted."""
     extras = {"channels": channels, "requested_expectation": result._requested}
-    write_archive(path, model_arrays(result.model) | extras)
+    write_archive(path, model_arrays(result.model) | _learnt_arrays(result) | extras)
 
 
 def load_fit(path: Path) -> tuple[Separation, tuple[str, ...] | None]:
@@ -50,7 +55,7 @@ def load_fit(path: Path) -> tuple[Separation, tuple[str, ...] | None]:
         if isinstance(saved, Model):
             known = "requested_expectation" in arrays
             requested = _engine(arrays, "requested_expectation") if known else "auto"
-            saved = Separation(saved, _requested=requested)
+            saved = Separation(saved, _requested=requested, **_learnt_from(arrays, saved))
         if "channels" not in arrays:
             return saved, None
         return saved, tuple(_take(arrays, "channels", saved.model.mixing.shape[:1], "U").tolist())
@@ -58,7 +63,7 @@ def load_fit(path: Path) -> tuple[Separation, tuple[str, ...] | None]:
 
 def _contents(arrays: Arrays) -> Model | Separation:
     model = model_from(arrays)
-    check_model(model, _FLOAT64)
+    check_model(model, wide=True)
     return _result_from(arrays, model) if _has(arrays, "result") else model
 
 
@@ -84,9 +89,59 @@ def _result_arrays(result: Separation) -> dict[str, Any]:
     if result.evidence is not None:
         arrays["evidence.n_sources"] = np.array(list(result.evidence), np.int64)
         arrays["evidence.nats"] = np.array(list(result.evidence.values()), float)
+    if runs := result._runs:
+        arrays["runs.description"] = [run.description for run in runs]
+        arrays["runs.sizes"] = [(run.n_samples, len(run.objective)) for run in runs]
+        arrays["runs.curves"] = np.hstack([(run.objective, run.step_size) for run in runs])
+    arrays |= _learnt_arrays(result)
     if result._x is not None or result._arrays:
         arrays |= {f"samples.{name}": getattr(result, name) for name in _PER_SAMPLE}
     return arrays
+
+
+def _learnt_arrays(result: Separation) -> dict[str, Any]:
+    """What `apply` needs besides the model."""
+    arrays: dict[str, Any] = {}
+    groups: dict[str, Any] = {"doubt": result._doubt, "faults": result._faults}
+    if result._structure is not None:
+        arrays["structure.kind"] = result._structure.kind
+        groups["neighbours"] = result._structure.neighbours
+    for group, value in groups.items():
+        arrays |= {f"{group}.{name}": one for name, one in vars(value).items()} if value else {}
+    return arrays
+
+
+def _learnt_from(arrays: Arrays, model: Model) -> dict[str, Any]:
+    (m, n), found = model.mixing.shape, dict[str, Any]()
+
+    def group(kind: type, *shapes: tuple[int, ...]) -> Any:
+        name = kind.__name__.lower()
+        pairs = zip(fields(kind), shapes, strict=True)
+        return kind(*(_take(arrays, f"{name}.{field.name}", shape) for field, shape in pairs))
+
+    if _has(arrays, "doubt"):
+        ends = (m,) if arrays["doubt.low"].ndim else ()
+        found["_doubt"] = group(Doubt, ends, ends, (n,), (n, n))
+    if _has(arrays, "faults"):
+        found["_faults"] = group(Faults, *[(m,)] * 4)
+    if _has(arrays, "structure"):
+        kind, neighbours = str(_take(arrays, "structure.kind", (), "U")), None
+        check_choice("structure", kind, N_AXES)
+        if _has(arrays, "neighbours"):
+            rounds, _, classes, q = arrays["neighbours.tables"].shape
+            bins = (1, *arrays["neighbours.colour"].shape[-1:]) * N_AXES[kind]
+            shapes = (n, q), (rounds, n, *bins), (rounds, n, 6), (rounds, n, classes, q)
+            neighbours = group(Neighbours, (1, *bins), *shapes)
+        found["_structure"] = Structure(kind, neighbours)
+    return found
+
+
+def _runs_from(arrays: Arrays) -> tuple[Run, ...]:
+    count = arrays["runs.description"].size
+    counts, lengths = _take(arrays, "runs.sizes", (count, 2), "i").T.tolist()
+    curves = np.split(_take(arrays, "runs.curves", (2, sum(lengths))), np.cumsum(lengths)[:-1], 1)
+    texts = _take(arrays, "runs.description", (count,), "U").tolist()
+    return tuple(Run(*about, *pair) for *about, pair in zip(texts, counts, curves, strict=True))
 
 
 def _result_from(arrays: Arrays, model: Model) -> Separation:
@@ -98,22 +153,23 @@ def _result_from(arrays: Arrays, model: Model) -> Separation:
         tried = _take(arrays, "evidence.n_sources", shape, "i").tolist()
         evidence = dict(zip(tried, _take(arrays, "evidence.nats", shape).tolist(), strict=True))
     if _has(arrays, "samples"):
-        size = len(arrays["samples.sources"]), model.mixing.shape[1]
+        size = *arrays["samples.sources"].shape[:-1], model.mixing.shape[1]
         samples = {
-            field: _take(arrays, f"samples.{name}", size, "i" if name == "labels" else "f")
+            field: _take(arrays, f"samples.{name}", size, "i" if name == "labels" else "fc")
             for name, field in _PER_SAMPLE.items()
         }
     history = _history_from(arrays, model) if _has(arrays, "history") else None
     converged = bool(_take(arrays, "result.converged", (), "b"))
-    return Separation(
-        model, history, converged, engine, evidence, _requested=requested, _arrays=samples
-    )
+    private = _learnt_from(arrays, model) | {"_requested": requested, "_arrays": samples}
+    if _has(arrays, "runs"):
+        private["_runs"] = _runs_from(arrays)
+    return Separation(model, history, converged, engine, evidence, **private)
 
 
 def _history_from(arrays: Arrays, model: Model) -> History:
     n_iter = arrays["history.objective"].size
     for name, field in model_arrays(model, "history").items():
-        _take(arrays, name, (n_iter, *field.shape), "fi")
+        _take(arrays, name, (n_iter, *field.shape), "fic")
     curves = (_take(arrays, f"history.{name}", (n_iter,)) for name in ("objective", "step_size"))
     return History(*curves, **vars(model_from(arrays, "history")))
 

@@ -1,5 +1,6 @@
 """`separate`: from a recording to its sources, with nothing to tune."""
 
+import functools
 from collections.abc import Sequence
 from contextlib import closing
 from typing import Any, Literal
@@ -10,34 +11,35 @@ from tqdm import tqdm
 
 from bssjax._inference.engines import ENGINES
 from bssjax._inference.samples import time_mesh
-from bssjax._loop.driver import Status
 from bssjax._model import checks
+from bssjax._model.algebra import n_parts
 from bssjax._model.containers import PARAMETERS, Mixture, Prior
 from bssjax._recording import screening
 from bssjax._recording.prepared import Prepared, Request
 from bssjax._recording.screening import warn
 from bssjax._runtime.blas import one_blas_thread
 from bssjax._runtime.programs import default_device
-from bssjax._search import blind
-from bssjax._search.doubt import find_doubt
-from bssjax._search.informed import fit_informed
 from bssjax._search.knowledge import Knowledge, check_knowledge, complete_knowledge
-from bssjax._search.n_sources import choose_n_sources
-from bssjax._search.noise import NOISES, negligible
+from bssjax._search.noise import NOISES
 from bssjax._search.passes import Passes
-from bssjax._search.runner import Climb, Runner
-from bssjax._search.search import CLOSELY, ROUGHLY, Search
+from bssjax._search.pilots import check_pilots
+from bssjax._search.plan import Outcome, fit_recording
+from bssjax._search.runner import Run, Runner
 from bssjax._separate.archive import PathLike
 from bssjax._separate.checkpoint import Journal
-from bssjax._separate.report import check_finite, present, review
+from bssjax._separate.report import present, review
 from bssjax._separate.result import Separation, attach, check_new_file
+from bssjax._structure.fitting import N_AXES, Structure, fit_coefficients, learn_neighbours
+from bssjax._structure.stretches import choose_transform
 
 
 def separate(
     x: Any,
     n_sources: int | Literal["auto"] | None = None,
     *,
+    structure: Literal["time", "image"] | None = None,
     mixture: Mixture | None = None,
+    pilots: Any = None,
     noise: Literal["auto", "equal", "per_channel", "none"] = "auto",
     noise_var: Any = None,
     outliers: Literal["auto", "keep"] = "auto",
@@ -50,13 +52,18 @@ def separate(
     out: PathLike | None = None,
     devices: Sequence[Any] | None = None,
 ) -> Separation:
-    """Separate the recording x (T, m): x = A s + offset + noise. NaN marks a missing value.
+    """Separate the recording x (T, m), real or complex: x = A s + offset + noise.
 
-    `n_sources` is by default the rank of x. It may exceed m, and "auto" chooses it by evidence.
+    NaN marks a missing value. `n_sources` is by default the rank of x. It may exceed m, and "auto"
+    chooses it by evidence. Learnt sources have zero mean and unit prior variance, and come in order
+    of the variance that they explain, each column of A with its largest entry real and positive.
+
+    Rows are taken as independent, unless `structure` is "time", or "image" for x (H, W, m). Their
+    order then helps to separate and to denoise, and a picture's results are (H, W, n).
+
     Everything is learnt but what you give: the sources' `mixture`, the `noise_var` (scalar, (m,)
-    or (m, m)), a `prior`. Learnt sources have zero mean and unit prior variance, and come in order
-    of the variance that they explain, each column of A with its largest entry positive; a mixture
-    or a prior fixes scale and order itself.
+    or (m, m)), a `prior`. A mixture or a prior fixes scale and order itself. With a mixture,
+    `pilots` (P, n) are the first P samples' sources, NaN where unknown; they fix order and phase.
 
     `noise` is "equal" or "per_channel" to learn it in that form, or "none" for the usual ICA.
     "auto" chooses the form, and learns only a noise that the data show: see `noise_range`. With
@@ -68,96 +75,105 @@ def separate(
     from which the same call resumes. A memory-mapped x is streamed, and `out` names a new .npy
     file for the sources. `devices`, such as `jax.devices()`, share the passes over all the data.
     """
-    x, names = screening.as_recording(x)
+    checks.check_choice("structure", structure, (None, *N_AXES))
+    x, names, extent = screening.as_ordered(x, structure)
     checks.check_choice("expectation", expectation, ENGINES)
-    checks.check_choice("noise", noise, NOISES)
     checks.check_choice("outliers", outliers, ("auto", "keep"))
-    if noise != "auto" and noise_var is not None:
-        raise ValueError(f"noise={noise!r} cannot go with a noise_var: give one or the other")
+    _check_together(x, structure, mixture, noise, noise_var)
     max_iter, seed = checks.check_count("max_iter", max_iter), checks.check_count("seed", seed, 0)
     check_new_file(out)
     if devices is not None and time_mesh(devices).is_multi_process:
         raise ValueError("separate runs in one process: across several, use fit with shard")
     devices = [default_device()] if devices is None else list(devices)
-    knowledge = check_knowledge(x.shape[1], n_sources, mixture, noise_var, prior)
+    knowledge = check_knowledge(x, n_sources, mixture, noise_var, prior)
+    if pilots is not None:
+        pilots = check_pilots(pilots, knowledge.mixture, len(x))
 
-    has_mixing_prior = knowledge.prior.mixing_var is not None
-    request = Request(knowledge.n_sources, noise, knowledge.noise_var, outliers, has_mixing_prior)
-    screening.check_size(x.shape, request.reducible_to)
-
-    data = Prepared(x, names, seed, request)
-    units = data.units
-    if knowledge.n_sources is None and units.rank < units.live.sum():
-        warn(f"the {units.live.sum()} channels have rank {units.rank}: found that many sources")
-    knowledge = complete_knowledge(
-        knowledge, x.shape[1], len(units.reduce), units.rank, expectation
-    )
-
-    journal = Journal(checkpoint, data, (knowledge, expectation, seed, noise, outliers))
-    learn = tuple(
-        name for name in PARAMETERS if name != "noise" or np.ndim(knowledge.noise_var) < 2
-    )
+    data, knowledge = _prepare(x, names, knowledge, noise, outliers, expectation, seed)
+    arguments = knowledge, pilots, extent, structure, expectation, seed, noise, outliers
+    journal, runs = Journal(checkpoint, data, arguments), list[Run]()
+    learn = tuple(name for name in PARAMETERS if name != "noise" or np.ndim(noise_var) < 2)
     hidden = None if progress is None else not progress
-    with tqdm(desc="separate", unit=" passes", disable=hidden, delay=0 if progress else 2) as bar:
+    bar = tqdm(desc="separate", unit=" passes", disable=hidden, delay=0 if progress else 2)
 
-        def report(n_iterations: int, objective: float) -> None:
-            bar.set_postfix_str(f"objective {objective - units.log_volume:.5f} a sample", False)
-            bar.update(n_iterations)
+    def report(n_iterations: int, objective: float) -> None:
+        bar.set_postfix_str(f"objective {objective - data.units.log_volume:.5f} a sample", False)
+        bar.update(n_iterations)
 
-        with closing(Passes(data, devices)) as passes, one_blas_thread():
-            runner = Runner(passes, expectation, max_iter, journal, report, learn)
-            search, best, evidence = _search(runner, knowledge, noise, seed)
-            check_finite(best)
-            doubt, redundancy = find_doubt(search, best, mixture is not None)
+    def fit(samples: Prepared) -> Outcome:
+        with closing(Passes(samples, devices)) as passes:
+            runner = Runner(passes, expectation, max_iter, journal, report, learn, runs=runs)
+            return fit_recording(runner, knowledge, pilots, noise, seed)
 
-    converged = review(best, data.total / redundancy, knowledge)
-    model, history, doubt = present(best, doubt, units, knowledge, noise)
+    with bar, one_blas_thread():
+        transformed = neighbours = None
+        if structure is not None:
+            most = data.units.rank if knowledge.n_sources == "auto" else knowledge.n_sources
+            transformed = choose_transform(data, extent, min(most, data.units.rank), seed)
+        if transformed is None:
+            outcome = fit(data)
+        else:
+            white = noise == "none" or noise_var is not None or jax.tree.leaves(knowledge.prior)
+            outcome, colour = fit_coefficients(fit, data, transformed, not white)
+        model, history, doubt = present(outcome, data.units, knowledge, noise)
+        if transformed is not None:
+            # The coefficients have no mean but the one that was taken out.
+            model = model.replace(offset=data.units.centre)
+            neighbours = learn_neighbours(model, data, transformed, colour, devices[0])
+
+    converged = review(outcome, knowledge, structure is None and n_parts(x) == 1)
     journal.save(model)
+    options = {"structure": structure, "mixture": mixture, "noise": noise, "noise_var": noise_var}
+    options |= {"outliers": outliers, "prior": prior, "expectation": expectation}
     result = Separation(
         model,
         history,
         converged,
-        best.expectation,
-        evidence,
+        outcome.best.expectation,
+        outcome.evidence,
         _requested=expectation,
         _doubt=doubt,
         _faults=data.faults,
         _device=(devices[0].platform, devices[0].id),
+        _runs=tuple(runs),
+        _pilots=pilots,
+        _structure=structure and Structure(structure, neighbours),
+        _refit=functools.partial(separate, max_iter=max_iter, progress=False, **options),
     )
-    return attach(result, x, out)
+    return attach(result, x, extent, out)
 
 
-def _search(
-    runner: Runner, knowledge: Knowledge, noise: str, seed: int
-) -> tuple[Search, Climb, dict[int, float] | None]:
-    """Make every choice on the pilot samples, then fit all the data."""
-    n_sources, mixture, noise_var, prior = knowledge
-    units, evidence = runner.data.units, None
-    search = Search(runner, seed, noise, None)
-    if noise_var is not None:
-        search.noise_var = units.noise_inward(noise_var)
-    elif noise == "none" or (units.channel_noise is not None and not units.knows_noise):
-        search.noise = "none"
-        if n_sources == "auto" or n_sources > len(units.reduce):
-            search.noise_var = negligible(search)
-    elif units.knows_noise:
-        search.noise_var = units.noise_pattern
-    if n_sources == "auto":
-        best, evidence = choose_n_sources(search)
-    elif mixture is not None or jax.tree.leaves(prior):
-        search, best = fit_informed(search, n_sources, mixture, units.prior_inward(prior))
-    else:
-        best = blind.run(search, n_sources)
-    return search, _finish(search.runner, best), evidence
+def _check_together(
+    x: np.ndarray, structure: str | None, mixture: Mixture | None, noise: str, noise_var: Any
+) -> None:
+    checks.check_choice("noise", noise, NOISES)
+    if noise != "auto" and noise_var is not None:
+        raise ValueError(f"noise={noise!r} cannot go with a noise_var: give one or the other")
+    if structure is not None and n_parts(x) == 2:
+        raise ValueError("structure is for real data, and x is complex: leave it out")
+    if structure is not None and mixture is not None:
+        raise ValueError(
+            "structure cannot go with a mixture, which describes samples and not their "
+            "coefficients: give one or the other"
+        )
 
 
-def _finish(runner: Runner, best: Climb) -> Climb:
-    """Grow the sample in steps, so that few passes are needed over all of it."""
-    data = runner.data
-    while (count := 6 * best.count) < data.total / 2 and best.count < data.count:
-        best = runner.climb(best, min(count, data.count), ROUGHLY, best.noise)
-    if best.count == data.total and best.progress.status == Status.CONVERGED:
-        return best
-    # Long passes are dear, and the last standard error is a small part of the estimate's own.
-    errors = ROUGHLY if data.total > 2 * data.pilot_count else CLOSELY
-    return runner.climb(best, None, errors, best.noise)
+def _prepare(
+    x: np.ndarray,
+    names: Sequence[Any],
+    knowledge: Knowledge,
+    noise: str,
+    outliers: str,
+    expectation: str,
+    seed: int,
+) -> tuple[Prepared, Knowledge]:
+    has_mixing_prior = knowledge.prior.mixing_var is not None
+    request = Request(
+        knowledge.n_sources, noise, knowledge.noise_var, outliers, has_mixing_prior, n_parts(x) == 2
+    )
+    screening.check_size(x.shape, request.reducible_to)
+    data = Prepared(x, names, seed, request)
+    units = data.units
+    if knowledge.n_sources is None and units.rank < units.live.sum():
+        warn(f"the {units.live.sum()} channels have rank {units.rank}: found that many sources")
+    return data, complete_knowledge(knowledge, x, len(units.reduce), units.rank, expectation)

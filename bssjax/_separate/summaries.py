@@ -14,10 +14,11 @@ from bssjax._inference.labels import enumerate_labels, indicators
 from bssjax._inference.own_sites import Cavities
 from bssjax._inference.queries import describe, quantile
 from bssjax._inference.samples import Samples, map_blocks
+from bssjax._model.algebra import adjoint, cast, power, real_dtype
 from bssjax._model.containers import Mixture, Model, rescale, source_moments
 from bssjax._recording.prepared import round_up
 from bssjax._runtime import programs
-from bssjax._search.alone import cast, in_pieces, load_cavities, noise_whitener, piece
+from bssjax._search.alone import in_pieces, load_cavities, noise_whitener, piece
 from bssjax._search.mixtures import most_gaussians, pad
 
 # The samples that sweep together on the host hold about this many numbers.
@@ -31,6 +32,7 @@ class Question(NamedTuple):
     field: str
     mass: float = 0.0
     added: Float[np.ndarray, "T n"] | None = None
+    short: bool = False  # whether the whole recording is
 
     def of(self, rows: np.ndarray) -> "Question":
         return self if self.added is None else self._replace(added=self.added[rows])
@@ -77,7 +79,7 @@ def _enumerate(
         """A Gaussian for each of a source's own labels: q to search through instead of K."""
         totals = jnp.einsum("knq,kb->qnb", members, weights[:, 0]) + 1e-30
         centres = jnp.einsum("knq,knb->qnb", members, weights * means) / totals
-        spread = variances + (means - jnp.einsum("knq,qnb->knb", members, centres)) ** 2
+        spread = variances + power(means - jnp.einsum("knq,qnb->knb", members, centres))
         widths = jnp.einsum("knq,knb->qnb", members, weights * spread) / totals
         return tuple(part.reshape(-1, part.shape[-1]) for part in (totals, centres, widths))
 
@@ -85,6 +87,12 @@ def _enumerate(
         return _interval(mass, added, *(part.reshape(-1, *added.shape) for part in flat))
 
     return map_blocks(block, samples, 0, added, *engine.marginals(model, samples, by_own_label))
+
+
+@programs.on_one_model
+def _enumerate_few(*arrays: Any, **static: Any) -> Array:
+    """The same, for too few samples to repay the compiler's effort."""
+    return _enumerate(*arrays, **static)
 
 
 def _added(question: Question, shape: tuple[int, ...]) -> np.ndarray:
@@ -100,9 +108,10 @@ def by_enumeration(
     like = piece(
         device, engine.n_labels * (1 if question.field == "mean" else n_sources), y.shape[1], dtype
     )
-    other = jax.ShapeDtypeStruct((like.x.shape[0], n_sources), dtype)
+    other = jax.ShapeDtypeStruct((like.x.shape[0], n_sources), real_dtype(dtype))
+    function = _enumerate_few if question.short and question.field == "mean" else _enumerate
     program = programs.load(
-        device, _enumerate, given, like, other, field=question.field, engine=engine
+        device, function, given, like, other, field=question.field, engine=engine
     )
     return in_pieces(program, like, given, y, _added(question, (len(y), n_sources)))
 
@@ -133,6 +142,18 @@ def with_gaps(
     return _from_cavities(question, model.mixture, found, device, dtype)
 
 
+def unheard_var(model: Model, rows: np.ndarray) -> Float[np.ndarray, "T n"]:
+    """What the NaN of each row add to the sources' variance, were they Gaussian and independent."""
+    mean, var = source_moments(model.mixture)
+    unit, live = rescale(model, mean, np.sqrt(var)), model.mixing.any(1)
+    patterns, which = np.unique(np.isnan(rows), return_inverse=True, axis=0)
+    examples = np.where(np.vstack([patterns, 0 * patterns[:1]]), np.nan, 0)
+    size = max(_BATCH_NUMBERS // max(len(mean) ** 2, len(live)), 1)
+    grams = (_hear(unit, live, examples[at : at + size])[0] for at in range(0, len(examples), size))
+    known = np.concatenate([np.diagonal(gram, 0, 1, 2) for gram in grams])
+    return var * np.maximum(known[-1] - known[which.ravel()], 0)
+
+
 def _mean(mixture: Mixture, found: Cavities) -> np.ndarray:
     return own_sites.moments(*own_sites.components(mixture, found))[0]
 
@@ -142,7 +163,10 @@ def _from_cavities(
 ) -> np.ndarray:
     given = cast((_widen(mixture), question.mass), dtype)
     like = piece(device, given[0].weights.size, found.r.shape[1], dtype)
-    program = programs.load(device, _summarize, given, like, *[like.x] * 3, field=question.field)
+    real = jax.ShapeDtypeStruct(like.x.shape, real_dtype(dtype))
+    program = programs.load(
+        device, _summarize, given, like, real, like.x, real, field=question.field
+    )
     return in_pieces(program, like, given, *found, _added(question, found.r.shape))
 
 
@@ -169,9 +193,9 @@ def _hear(unit: Model, live: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, 
     missing, identity = np.isnan(centred), np.eye(white.shape[1])
     centred = np.where(missing, 0, centred)
     weighted = whiten(white, True)  # inv(R) A
-    precision, heard = (white.T @ white)[None], centred @ weighted
+    precision, heard = (adjoint(white) @ white)[None], centred @ weighted.conj()
     if missing.any() and unit.noise_var.ndim < 2:
-        outer = (white[:, :, None] * white[:, None]).reshape(len(white), -1)
+        outer = (white.conj()[:, :, None] * white[:, None]).reshape(len(white), -1)
         precision = (~missing @ outer).reshape(-1, *identity.shape)
     elif missing.any():  # each missing value is set to what the noise of the others suggests
         inverse = whiten(whiten(np.eye(len(white))), True)
@@ -181,9 +205,9 @@ def _hear(unit: Model, live: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, 
         among += ~real[..., None] * np.eye(places.shape[1])
         lost = weighted[places] * real[..., None]
         shares = np.linalg.solve(among, lost)
-        precision = precision - lost.mT @ shares
-        heard -= (np.take_along_axis(centred @ inverse, places, 1)[:, None] @ shares)[:, 0]
+        precision = precision - adjoint(lost) @ shares
+        heard -= (np.take_along_axis(centred @ inverse.T, places, 1)[:, None] @ shares.conj())[:, 0]
     # Noise under 1e-10 of the signal would leave nothing of the prior in float64.
-    shrink = np.minimum(1, 1e10 / (np.trace(precision, axis1=1, axis2=2) + 1))
+    shrink = np.minimum(1, 1e10 / (np.trace(precision, axis1=1, axis2=2).real + 1))
     covariance = np.linalg.inv(identity + shrink[:, None, None] * precision)
     return identity - covariance, (covariance @ (shrink[:, None] * heard)[..., None])[..., 0]

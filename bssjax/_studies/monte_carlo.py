@@ -21,6 +21,7 @@ from bssjax._inference.engines import count_labels
 from bssjax._inference.samples import Samples, time_mesh
 from bssjax._loop.driver import History, Status
 from bssjax._loop.fit import Tolerance, check_algorithm, check_tolerance, run_fit
+from bssjax._model.algebra import power
 from bssjax._model.checks import check_choice, check_count, check_key, check_model, check_prior
 from bssjax._model.containers import Model, Prior
 from bssjax._model.sampling import Draw, sample
@@ -40,7 +41,8 @@ class MonteCarlo:
 
     `scores` maps "angle", "sdr", "mse", "label_error", "mixing_error" and, if m >= n, "index" and
     "amari" to each trial's score (see `bssjax.metrics`; the mixing error is the mean square error
-    in A after matching order and sign). `models`, `history`, `n_iter` and `status` are the fits'.
+    in A after matching order and sign or phase, and the label error is a constellation's symbol
+    error rate). `models`, `history`, `n_iter` and `status` are the fits'.
     """
 
     scores: dict[str, np.ndarray]
@@ -135,7 +137,9 @@ def monte_carlo(
     with bar, jax.set_mesh(None):
         key = jax.device_get(key)
         for study in studies:
-            results.append(_run_batches(key, study, n_trials, tolerance, history, memory, mesh, bar))
+            results.append(
+                _run_batches(key, study, n_trials, tolerance, history, memory, mesh, bar)
+            )
     if not swept:
         return MonteCarlo(*results[0])
     stacked = MonteCarlo(*jax.tree.map(lambda *each: np.stack(each), *results))
@@ -263,7 +267,7 @@ def _scores(fit: Any, draw: Draw, truth: Model, n_gaussians: int) -> dict[str, A
     pair = fit.model.mixing, truth.mixing
     scores = {
         "angle": metrics.column_angle(*pair),
-        "mixing_error": ((metrics.match_columns(*pair) - truth.mixing) ** 2).mean(),
+        "mixing_error": power(metrics.match_columns(*pair) - truth.mixing).mean(),
         "sdr": metrics.sdr(fit.sources, draw.sources),
         "mse": metrics.mse(fit.sources, draw.sources),
         "label_error": metrics.label_error(fit.labels, draw.labels, n_gaussians),

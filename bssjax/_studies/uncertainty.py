@@ -11,6 +11,7 @@ from bssjax._algorithms.quasi_newton import QuasiNewton
 from bssjax._inference.engines import count_labels
 from bssjax._inference.queries import Data, check_inputs
 from bssjax._loop import implicit
+from bssjax._model.algebra import n_parts, phase, power
 from bssjax._model.checks import check_count, check_learn, check_model, check_prior, fixed_key
 from bssjax._model.containers import PARAMETERS, Model, Prior, source_moments
 from bssjax._model.sampling import sample
@@ -31,9 +32,10 @@ def standard_errors(
 
     They are sqrt(diag(inv(H))), with H minus the Hessian of the log-posterior in all of `learn`,
     so give the `prior` and `learn` of the fit. A free scale is taken as fixed by each source's
-    prior variance. An entry that the data do not determine gets infinity. Negative curvature, as
-    where a weight or a variance has run towards 0, counts by its size, so these errors do not show
-    that the model is at an optimum. The cost is one pass over x for each parameter.
+    prior variance, and a free phase by each column's largest entry. Of a complex entry it is the
+    root of E|error|^2. An entry that the data do not determine gets infinity. Negative curvature,
+    as where a weight or a variance has run towards 0, counts by its size, so these errors do not
+    show that the model is at an optimum. The cost is one pass over x for each parameter.
     """
     algorithm = QuasiNewton(check_learn(learn), expectation)
     if "mixing" not in algorithm.learn:
@@ -50,20 +52,21 @@ def _standard_errors(model: Model, problem: Problem, algorithm: QuasiNewton) -> 
     gradient, locate, nowhere = implicit.equations(algorithm, model, problem)
     hessian = implicit.form_matrix(implicit.curvature(gradient, nowhere, model, problem), nowhere)
     information, axes = jnp.linalg.eigh(hessian)
-    information *= implicit.count_samples(problem)
+    information *= implicit.count_samples(problem) * n_parts(model.mixing)
 
-    def mixing(step: Float[Array, " P"]) -> Float[Array, "m n"]:
+    def mixing(step: Float[Array, " P"]) -> Array:
         moved = locate(step, model)
         if not implicit.free_directions(algorithm.learn, problem.prior)[1]:
             return moved.mixing
         ratio = source_moments(moved.mixture)[1] / source_moments(model.mixture)[1]
-        return moved.mixing * jnp.sqrt(ratio)[None]
+        turn = implicit.leading_entries(model, model) / implicit.leading_entries(moved, model)
+        return moved.mixing * (jnp.sqrt(ratio) * phase(turn))[None]
 
     responses = jax.vmap(lambda axis: jax.jvp(mixing, (nowhere,), (axis,))[1])(axes.T)
     # A unit step of the frame is about the whole signal. No direction can be less certain than
     # that, and an entry that comes near it is not determined at all.
-    var = (responses**2 / jnp.maximum(abs(information), 1)[:, None, None]).sum(0)
-    return jnp.where(var > 0.05 * (responses**2).sum(0), jnp.inf, jnp.sqrt(var))
+    var = (power(responses) / jnp.maximum(abs(information), 1)[:, None, None]).sum(0)
+    return jnp.where(var > 0.05 * (power(responses)).sum(0), jnp.inf, jnp.sqrt(var))
 
 
 def cramer_rao_bound(

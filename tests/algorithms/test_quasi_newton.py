@@ -50,15 +50,19 @@ def test_optax_takes_the_curvature_that_we_put_in_its_state_and_forgets_it_on_re
     """optax documents these fields, but not what comes of writing to them."""
     rng = np.random.default_rng(0)
     hessian, gradient = np.diag([1.0, 2, 3]), jnp.asarray(rng.normal(size=3))
-    memory = quasi_newton._LBFGS.init(gradient)
-    state = quasi_newton.Search(*[jnp.zeros(())] * 10, memory, fresh=True)
-    state = state._replace(gradient=gradient, step=gradient, share=1.0)
+
+    def at(gradient, step, share, memory, fresh=False):
+        point = quasi_newton.Point(*[None] * 4, gradient, None)
+        line = quasi_newton.Line(jnp.asarray(step), jnp.asarray(share), jnp.zeros(()))
+        return quasi_newton.Search(point, line, None, None, memory, fresh)
+
     inverse, pairs = np.eye(3), []
-    _, memory = quasi_newton._next_direction(state, gradient)
+    first = at(gradient, gradient, 1.0, quasi_newton._empty_memory(gradient), True)
+    _, memory = quasi_newton._next_direction(first, gradient)
     for step in rng.normal(size=(2, 3)):
-        state = state._replace(gradient=gradient, step=jnp.asarray(step), share=0.0, fresh=False)
+        state = at(gradient, step, 0.0, memory)
         gradient = gradient - hessian @ step
-        direction, memory = quasi_newton._next_direction(state._replace(memory=memory), gradient)
+        direction, memory = quasi_newton._next_direction(state, gradient)
         pairs.append((step, hessian @ step))
     inverse *= step @ hessian @ step / ((hessian @ step) ** 2).sum()
     for step, change in pairs:  # the BFGS update, written out

@@ -1,0 +1,153 @@
+"""Each coefficient's label prior, predicted from the power of its neighbours.
+
+A source's Gaussians are a ladder of variances about 0. In each round a regression on the log power
+in a few windows gives a class, a table gives the class's weights, and a sweep gives new powers.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from bssjax._structure import lapped
+from bssjax._structure.lapped import Coefficients
+from bssjax._structure.sweep import Heard, Swept, load_sweep
+
+# By the number of axes: windows, in frames and bins along each.
+_WINDOWS = {1: ((3, 3), (7, 1), (1, 7), (9, 21)), 2: ((3, 1), (1, 3), (3, 3), (7, 1))}
+N_RUNGS, N_CLASSES, N_ROUNDS = 12, 32, 5
+# The tables are learnt on this many coefficients, and each class starts with this many more.
+_MOST_COUNTED, _PSEUDO_COUNT = 2**15, 3.0
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """What was learnt of the sources' coefficients, and of the noise's."""
+
+    colour: Float[np.ndarray, "1 ..."]
+    ladder: Float[np.ndarray, "n q"]
+    spectra: Float[np.ndarray, "rounds n ..."]  # each bin's mean power
+    slopes: Float[np.ndarray, "rounds n features"]
+    tables: Float[np.ndarray, "rounds n classes q"]
+
+    @property
+    def length(self) -> int:
+        return self.colour.shape[2]
+
+    def load(self, heard: Heard, device: Any) -> Callable[[Coefficients], Swept]:
+        """The function from the coefficients of y to their posterior."""
+        sweep = load_sweep(device, heard, self.ladder, self.tables.shape[2])
+
+        def infer(y: Coefficients) -> Swept:
+            found = _begin(heard, y, self.colour)
+            for spectrum, slopes, table in zip(self.spectra, self.slopes, self.tables, strict=True):
+                features = _features(found, spectrum, self.ladder)
+                classes = _classify(features, slopes, table.shape[1])
+                found = sweep(table, y, self.colour, classes, found.site_var)
+            return found
+
+        return infer
+
+
+def _per_source(values: np.ndarray, like: np.ndarray) -> np.ndarray:
+    return values.reshape(-1, *[1] * (like.ndim - 1)).astype(like.dtype)
+
+
+def _begin(heard: Heard, y: Coefficients, colour: np.ndarray) -> Swept:
+    """From each source's least-squares estimate, and the power around it."""
+    r = lapped.mix(np.linalg.pinv(heard.mixing), y)
+    square = len(y) == len(r)
+    tau = _per_source(heard.most_tau if square else heard.least_tau, r) * colour
+    local = (8 * lapped.around(r**2, 3, 3) + r**2) / 9
+    site_var = np.maximum(local - tau, 0.1 * local) + 1e-3 * tau
+    gain = site_var / (site_var + tau)
+    return Swept(r, np.broadcast_to(tau, r.shape), gain * r, gain * tau, site_var)
+
+
+def _features(found: Swept, spectrum: np.ndarray, ladder: np.ndarray) -> list[Coefficients]:
+    """Logs of powers, with the ladder's ends at 0 and 1."""
+    powers = found.mean**2 + found.var
+    low, span = (
+        _per_source(end, powers) for end in (ladder[:, 0], np.log(ladder[:, -1] / ladder[:, 0]))
+    )
+    means = [lapped.around(powers, *window) for window in _WINDOWS[powers.ndim // 2]]
+    return [np.log(mean / low + 1) / span for mean in (*means, spectrum)]
+
+
+def _classify(features: list[Coefficients], slopes: np.ndarray, n_classes: int) -> Coefficients:
+    weights = [_per_source(column, features[0]) for column in slopes.T]
+    height = sum(map(np.multiply, weights, features), weights[-1])
+    return np.clip(np.floor(height * n_classes), 0, n_classes - 1)
+
+
+def _ladder(found: Swept) -> Float[np.ndarray, "n q"]:
+    """From a hundredth of the noise, or a tenth of the quiet stretches' power, to the largest."""
+    r, tau, local = (part.reshape(len(part), -1) for part in (found.r, found.tau, found.site_var))
+    low = np.maximum(
+        0.01 * tau.min(1), 0.1 * np.quantile(local[:, :: 1 + r.shape[1] // 2**15], 0.02, 1)
+    )
+    high = np.maximum((r**2).max(1) / 2, 100 * low)
+    return np.geomspace(np.maximum(low, 1e-12 * high), high, N_RUNGS, axis=1).astype(float)
+
+
+def _count(
+    heights: Float[np.ndarray, "q S"], classes: np.ndarray, guess: Float[np.ndarray, "classes q"]
+) -> tuple[Float[np.ndarray, "classes q"], Float[np.ndarray, " S"]]:
+    """EM for each class's weights, from the likelihoods of each coefficient's rungs; and each
+    coefficient's mean height on the ladder."""
+    order = np.argsort(classes, kind="stable")
+    edges = np.searchsorted(classes[order], np.arange(len(guess) + 1))
+    table, expected = guess.astype(np.float32), np.empty(len(classes), np.float32)
+    for weights, prior, at in zip(table, guess, np.split(order, edges[1:-1]), strict=True):
+        some = heights[:, at]
+        for _ in range(12):
+            weights[:] = weights * (some @ (1 / (weights @ some))) + _PSEUDO_COUNT * prior
+            weights /= weights.sum()
+        expected[at] = (weights * np.linspace(0, 1, len(weights))) @ some / (weights @ some)
+    return table, expected
+
+
+def learn(
+    heard: Heard, y: Coefficients, usable: np.ndarray, colour: np.ndarray, device: Any
+) -> Neighbours:
+    found = _begin(heard, y, colour)
+    ladder, counted = _ladder(found), np.flatnonzero(usable)
+    counted = np.sort(np.random.default_rng(0).permutation(counted)[:_MOST_COUNTED])
+    sweep = load_sweep(device, heard, ladder, N_CLASSES)
+    # Before any count, a class expects the rungs near its own height.
+    apart = np.subtract.outer((np.arange(N_CLASSES) + 0.5) / N_CLASSES, np.linspace(0, 1, N_RUNGS))
+    guess = (1 + (N_RUNGS * apart) ** 2) ** -3
+    guess /= guess.sum(1, keepdims=True)
+
+    def some(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, found.r.shape).reshape(len(values), -1)[:, counted]
+
+    rounds: list[tuple] = []
+    # The first prediction is the mean of the features.
+    slopes = np.tile([0.2] * 5 + [0], (len(ladder), 1))
+    for _ in range(N_ROUNDS):
+        powers = (found.mean**2 + found.var) * usable
+        axes = lapped.frame_axes(powers)
+        spectrum = powers.mean(axes, keepdims=True) / usable[None].mean(axes, keepdims=True)
+        features = _features(found, spectrum.astype(np.float32), ladder)
+        design = np.stack(
+            [*map(some, features), np.ones((len(ladder), len(counted)), np.float32)], 1
+        )
+        tables, slopes = np.empty((len(ladder), *guess.shape)), slopes.copy()
+        for source, (r, tau) in enumerate(zip(some(found.r), some(found.tau), strict=True)):
+            precisions = 1 / (ladder[source, :, None].astype(np.float32) + tau)
+            excess = np.minimum(r**2 * (precisions - precisions[-1]), 100)
+            heights, columns = np.sqrt(precisions) * np.exp(-excess / 2), design[source]
+            for refits in (True, False):
+                classes = np.clip(slopes[source] @ columns * N_CLASSES, 0, N_CLASSES - 1)
+                tables[source], expected = _count(heights, classes.astype(np.int8), guess)
+                if refits:
+                    wide = columns.astype(float)
+                    normal = wide @ wide.T + 1e-6 * len(counted) * np.eye(len(wide))
+                    slopes[source] = np.linalg.solve(normal, wide @ expected)
+        rounds.append((spectrum.astype(np.float32), slopes, tables))
+        if len(rounds) < N_ROUNDS:
+            found = sweep(tables, y, colour, _classify(features, slopes, N_CLASSES), found.site_var)
+    return Neighbours(colour, ladder, *map(np.stack, zip(*rounds, strict=True)))
