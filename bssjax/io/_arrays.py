@@ -72,10 +72,12 @@ def choose_variable(
 
     columns = (column for array in arrays for column in array.T)
     integers = {j: column for j, column in enumerate(columns) if rounds(column)}
-    arrays = [a.astype(a.dtype.newbyteorder("=") if a.dtype.kind == "f" else float) for a in arrays]
+    arrays = [
+        a.astype(a.dtype.newbyteorder("=") if a.dtype.kind in "fc" else float) for a in arrays
+    ]
     data = arrays[0] if len(arrays) == 1 else np.hstack(arrays)
     contents = Contents(data, kind, notes=[f"Took the samples from {listing(chosen)}."])
-    contents.integers = integers
+    contents.exact = integers
     if data.shape[1] == len(chosen):
         contents.names = chosen
     others = {name: value for name, value in variables.items() if name not in chosen}
@@ -90,11 +92,9 @@ def _problem(value: Any) -> str | None:
     """What a variable holds, if it cannot be a recording."""
     if isinstance(value, str):
         return value
-    if value.dtype.kind == "c":
-        return "complex numbers, and only real signals can be separated"
     if value.dtype.names:
         return "records with named fields, not a plain array of numbers"
-    if value.dtype.kind not in "fiub":
+    if value.dtype.kind not in "fiubc":
         return "text" if value.dtype.kind in "US" else f"{value.dtype} values, not numbers"
     if value.size < 2:
         return "a single number" if value.size else "an empty array"
@@ -117,11 +117,17 @@ def _only_candidate(variables: Variables) -> str:
     blocks = any(not isinstance(v, str) and _dimensions(v) > 2 for v in variables.values())
     matrices = [name for name in usable if _dimensions(variables[name]) == 2]
     candidates = matrices or ([] if blocks else usable)
+    # A complex variable beside a real one is most often its spectrum.
+    real = [name for name in candidates if variables[name].dtype.kind != "c"]
+    if any(name.lower() not in TIMES for name in real):
+        candidates = real
+    elif len(real) < len(candidates):
+        candidates = [name for name in candidates if name not in real]
     if not candidates:
         found = listing(
             f"{name} holds {_problem(v) or 'a vector'}" for name, v in variables.items()
         )
-        raise ValueError(f"No variable is a matrix of real numbers: {found or 'there are none'}.")
+        raise ValueError(f"No variable is a matrix of numbers: {found or 'there are none'}.")
     if len(candidates) > 1:
         found = listing((f"{name} ({_shape(variables[name])})" for name in candidates), 40)
         raise ValueError(

@@ -1,5 +1,6 @@
-"""MATLAB files: versions 4 to 7 through SciPy, and 7.3, which is HDF5, through h5py."""
+"""MATLAB files: versions 4 to 7 through SciPy, 7.3 through h5py, and those saved as text."""
 
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from bssjax._runtime.optional import require
-from bssjax.io._arrays import choose_variable
+from bssjax.io._arrays import Variables, choose_variable
+from bssjax.io._eeg import read_eeg
 from bssjax.io._messages import parsing
 from bssjax.io._recording import Contents
 
@@ -28,7 +30,7 @@ def read_matlab(
             stored = loadmat(str(path))
         names = [name for name in stored if not name.startswith("__")]
         variables = dict(pair for name in names for pair in _flatten(name, stored[name]))
-        return choose_variable(variables, "matlab", variable, transpose)
+        return _choose(path, variables, variable, transpose)
     h5py = require("h5py", "Reading MATLAB 7.3 files")
     with parsing("MATLAB 7.3"):
         file = h5py.File(path, "r")
@@ -36,7 +38,48 @@ def read_matlab(
         with parsing("MATLAB 7.3"):
             names = [name for name in file if not name.startswith("#")]
             variables = dict(pair for name in names for pair in _flatten_hdf5(name, file[name]))
-        return choose_variable(variables, "matlab", variable, transpose)
+        return _choose(path, variables, variable, transpose)
+
+
+def _choose(
+    path: Path, variables: Variables, variable: Sequence[str] | str | None, transpose: bool | None
+) -> Contents:
+    structs = [name.removesuffix(".trial") for name in variables if name.endswith(".trial")]
+    for name in structs:
+        fields = {f"{name}.label", f"{name}.time"} <= variables.keys()
+        if fields and (variable in (name, [name]) or (variable is None and len(structs) == 1)):
+            return read_eeg(path, fieldtrip=name)
+    return choose_variable(variables, "matlab", variable, transpose)
+
+
+def read_octave(
+    path: Path, variable: Sequence[str] | str | None = None, transpose: bool | None = None
+) -> Contents:
+    """What Octave's `save` writes unless it is told otherwise."""
+    with parsing("Octave text"):
+        _, *parts = re.split(r"^# name: (.*)\n", path.read_text("utf-8", "replace"), flags=re.M)
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        variables: Variables = {}
+        for name, text in pairs:
+            # The fields of different structs may share a name.
+            variables[f"{name}_{len(variables)}" if name in variables else name] = _octave(text)
+    return choose_variable(variables, "matlab", variable, transpose)
+
+
+def _octave(text: str) -> Any:
+    facts = dict(re.findall(r"^# (\w+): (.*)", text[:1000], re.M))
+    kind = facts["type"].removeprefix("global ")
+    if not re.fullmatch(r"(?:(?:float |u?int\d+ )?(?:complex )?(?:matrix|scalar))", kind):
+        return f"an Octave {kind}, which is not read"
+    cells = re.sub(r"^#.*|[(,)]", " ", text, flags=re.M).replace("NA", "NaN")
+    values = np.array(cells.split(), kind.split()[0] if "int" in kind and "64" in kind else float)
+    # Arrays with a line of dimensions are stored column by column.
+    dimensions = int(facts.get("ndims", 0))
+    shape, values = values[:dimensions].astype(int).tolist(), values[dimensions:]
+    values = values.view(complex) if "complex" in kind else values
+    if "rows" in facts:
+        return values.reshape(int(facts["rows"]), int(facts["columns"]))
+    return values.reshape(shape, order="F")
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
@@ -71,8 +114,6 @@ def _flatten_hdf5(name: str, node: Any) -> Iterator[tuple[str, Any]]:
         yield name, CELLS
     elif matlab_class in (b"char", "char"):
         yield name, "text"
-    elif node.dtype.names == ("real", "imag"):
-        yield name, np.empty(0, dtype=complex)
     else:
         yield name, _StoredMatrix(node)
 
@@ -83,6 +124,12 @@ class _StoredMatrix:
     def __init__(self, dataset: Any) -> None:
         self.dataset = dataset
         self.shape, self.dtype, self.size = dataset.shape[::-1], dataset.dtype, dataset.size
+        if self.dtype.names == ("real", "imag"):
+            self.dtype = np.result_type(self.dtype["real"], np.complex64)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self.dataset[()], dtype=dtype).T
+        stored = self.dataset[()]
+        if stored.dtype.names:
+            parts, stored = stored, np.empty(stored.shape, self.dtype)
+            stored.real, stored.imag = parts["real"], parts["imag"]
+        return np.asarray(stored, dtype=dtype).T

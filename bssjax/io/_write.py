@@ -7,38 +7,43 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Real
+from jaxtyping import Num
 
 from bssjax._runtime.optional import require
+from bssjax.io import _pictures
 from bssjax.io._messages import listing
 from bssjax.io._recording import Recording, rounds
 from bssjax.io._tables.cells import cell_type
 
-Signals = Real[np.ndarray, "T k"]
+Signals = Num[np.ndarray, "T k"]
 
 BLOCK_VALUES = 1 << 20
 PEAK = 0.9  # leaves room for the overshoot of a player's resampling
 MATLAB_BYTES = 2**31
-SUFFIXES = {"array": ".npy", "matlab": ".mat", "eeg": "_raw.fif", "audio": ".wav", "table": ".csv"}
+SUFFIXES = {"array": ".npy", "matlab": ".mat", "eeg": "_raw.fif", "audio": ".wav"}
 
 
 def targets(
     stem: Path, names: Sequence[str], like: Recording, *, cleaned: bool = False
 ) -> list[Path]:
     """The files that `write` makes, so that a caller can check them before a long fit."""
+    labels = [re.sub(r"[^\w.-]+", "_", name)[:80] for name in names]
+    if len({label.casefold() for label in labels}) < len(labels):
+        labels = [f"{j}_{label}" for j, label in enumerate(labels)]
     if like.kind == "audio" and (not cleaned or like._layout.file_per_channel):
-        labels = [re.sub(r"[^\w.-]+", "_", name)[:80] for name in names]
-        if len({label.casefold() for label in labels}) < len(labels):
-            labels = [f"{j}_{label}" for j, label in enumerate(labels)]
         return [Path(f"{stem}_{label}.wav") for label in labels]
+    if like.kind == "image":
+        parts = [""] if cleaned and like.channels == _pictures.RGB else [f"_{n}" for n in labels]
+        pictures = [Path(f"{stem}{part}{like._layout.picture[0]}") for part in parts]
+        return [Path(f"{stem}{'' if cleaned else 's'}.npy"), *pictures]
     if like.kind == "table" and like._layout.delimiter in "\t ":
         return [Path(f"{stem}.tsv")]
-    return [Path(f"{stem}{SUFFIXES[like.kind]}")]
+    return [Path(f"{stem}{SUFFIXES.get(like.kind, '.csv')}")]
 
 
 def check_size(like: Recording, width: int) -> None:
     """Refuse `width` signals that the kind of file cannot hold, before a long fit."""
-    itemsize = 4 if like.data.dtype.itemsize <= 4 else 8
+    itemsize = max(like.data.dtype.itemsize, 4)
     if like.kind == "matlab" and len(like.data) * width * itemsize >= MATLAB_BYTES:
         raise ValueError(
             "The results may not fit in a MATLAB 5 variable, which holds under 2 GB. Convert the "
@@ -57,9 +62,13 @@ def write(
     Returns notes for the user. The files are written in place, so `stem` belongs in a new folder.
     """
     paths = targets(stem, names, like, cleaned=cleaned)
+    if np.dtype(values.dtype).kind == "c" and like.kind not in ("array", "matlab"):
+        raise ValueError(
+            f"{paths[-1].name} cannot hold complex numbers. Convert the recording to NPY or MAT."
+        )
     if like.kind == "eeg":
         return _write_fif(paths[0], values, names, like, cleaned)
-    if like.kind == "table":
+    if like.kind in ("table", "wfdb"):
         _write_table(paths[0], values, names, like, cleaned)
         return []
     if like.kind == "array":
@@ -67,6 +76,9 @@ def write(
     layout, notes = like._layout, []
     if like.kind == "audio":
         notes = _write_audio(paths, values, like, cleaned)
+        lost = list(layout.others)
+    elif like.kind == "image":
+        notes = _pictures.write_pictures(paths, np.asarray(values[:]), like, cleaned)
         lost = list(layout.others)
     else:
         _write_matlab(paths[0], values, names, like)
@@ -100,10 +112,18 @@ def _write_table(
         places = tuple(range(len(layout.names), len(layout.names) + len(names)))
         copied = {j: layout.others[j] for j in layout.clocks}
     titles = {j: layout.names[j] for j in copied} | dict(zip(places, names, strict=True))
+    if layout.table:
+        copied = layout.table.cells(list(copied))
+    if like.time is None and like.sample_rate:
+        copied, titles[-1] = (
+            {-1: np.arange(len(like.data)) / like.sample_rate, **copied},
+            "time (s)",
+        )
     order = sorted(titles)
     heading = [titles[j] for j in order]
     # Excel takes a file without a byte-order mark for the local code page.
-    plain = all("".join(cells).isascii() for cells in (heading, *copied.values()))
+    texts = [cells for cells in copied.values() if cells.dtype.kind == "T"]
+    plain = all(all(map(str.isascii, cells)) for cells in (heading, *texts))
     encoding = "utf-8" if plain else "utf-8-sig"
     with open(path, "w", newline="", encoding=encoding) as file:
         # Quoted, so that a spreadsheet set to another separator does not split a name.
@@ -113,13 +133,15 @@ def _write_table(
         ).writerow(map(plain_text, heading))
         writer = csv.writer(file, delimiter=delimiter)
         for rows, block in _blocks(values, len(order)):
-            columns = {j: [*map(_copy_cell, cells[rows])] for j, cells in copied.items()}
+            columns = {j: _cells(cells[rows], layout.decimal) for j, cells in copied.items()}
             for j, column in zip(places, block.T, strict=True):
                 columns[j] = _cells(column, layout.decimal)
             writer.writerows(zip(*(columns[j] for j in order), strict=True))
 
 
 def _cells(column: np.ndarray, decimal: str) -> list[str]:
+    if column.dtype.kind == "T":
+        return [*map(_copy_cell, column)]
     # NumPy gives the shortest digits that read back exactly, for float32 too.
     return [cell.replace(".", decimal).replace("nan", "NaN") for cell in map(str, column)]
 

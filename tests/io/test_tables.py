@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bssjax.io import read
+from bssjax.io._tables import source
 
 CLEAN = "time,a,µ\n0.0,1.5,-2.25\n0.5,-0.125,1234.5\n1.0,3.0,0.5\n1.5,2.0,-1.0\n"
 VALUES = np.array([[1.5, -2.25], [-0.125, 1234.5], [3, 0.5], [2, -1]])
@@ -11,8 +12,11 @@ BARE = "1.5,-2.25\n-0.125,1234.5\n3.0,0.5\n2.0,-1.0\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def table(tmp_path):
+@pytest.fixture(params=["one block", "many blocks"])
+def table(request, tmp_path, monkeypatch):
+    if request.param == "many blocks":
+        monkeypatch.setattr(source, "BLOCK_BYTES", 16)
+
     def read_text(text, **options):
         path = tmp_path / "table.csv"
         path.write_bytes(text.encode() if isinstance(text, str) else text)

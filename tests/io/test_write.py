@@ -1,4 +1,5 @@
 import csv
+import os
 from datetime import UTC, datetime
 
 import mne
@@ -47,6 +48,24 @@ def test_atomic_path(tmp_path):
     assert set(tmp_path.iterdir()) == {target, ordinary}
 
 
+def test_replacing_keeps_the_mode_and_the_link(tmp_path):
+    target, link = tmp_path / "private", tmp_path / "link.txt"
+    target.touch(0o640)
+    link.symlink_to("private")
+    with atomic_path(link) as path:
+        path.write_text("new")
+        assert (path.suffix, path.stat().st_mode & 0o777) == (".txt", 0o600)
+    assert link.is_symlink()
+    assert (target.read_text(), target.stat().st_mode & 0o777) == ("new", 0o640)
+
+
+def test_a_link_to_a_pipe_does_not_get_the_pipe_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "link").symlink_to("pipe")
+    with pytest.raises(OSError, match="no ordinary file"), atomic_path(tmp_path / "link") as path:
+        path.touch()
+
+
 @pytest.mark.parametrize("kind", ["table", "array", "matlab"])
 def test_round_trip_in_blocks(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(_write, "BLOCK_VALUES", 14)
@@ -67,6 +86,20 @@ def test_a_table_keeps_its_dates_and_its_locale(tmp_path):
     like = read(tmp_path / "in.csv")
     (path,), _ = written(tmp_path / "out", like.data, ["x", "y"], like)
     assert path.read_text() == "Datum;x;y\n01.02.2024;1,5;2,0\n02.02.2024;0,25;-3,0\n"
+
+
+def test_results_state_the_unit_that_a_row_of_units_gave(tmp_path):
+    like = table(tmp_path, "Time,a\nms,mV\n" + "".join(f"{j / 2},1\n" for j in range(50)))
+    assert read(written(tmp_path / "out", X, NAMES, like)[0]).sample_rate == 2000
+
+
+@pytest.mark.parametrize("kind", ["array", "matlab"])
+def test_complex_sources_are_written_whole(tmp_path, kind):
+    z = X + 1j * X[::-1]
+    paths, _ = written(tmp_path / "out", z, NAMES, Recording(z, NAMES, kind=kind))
+    assert_array_equal(read(paths).data, z)
+    with pytest.raises(ValueError, match=r"\.wav cannot hold complex numbers"):
+        write(tmp_path / "out", z, NAMES, AUDIO)
 
 
 def test_names_are_not_formulas(tmp_path):

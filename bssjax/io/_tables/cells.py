@@ -2,13 +2,12 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 from jaxtyping import Float
-
-from bssjax.io._messages import option, quote
 
 CellType = Literal["missing", "number", "date", "text"]
 
@@ -58,25 +57,36 @@ def cell_type(cell: str) -> CellType:
     return "date" if DATE.fullmatch(cell) else "text"
 
 
-def find_decimal(columns: Sequence[Sequence[str]], lines: Sequence[int], delimiter: str) -> str:
-    """The decimal mark, from the first number that can be read in only one way."""
+def spread(items: Sequence, size: int = 200) -> Sequence:
+    return items[:: len(items) // size + 1]
+
+
+def column_type(cells: Sequence[str]) -> CellType:
+    """What most of a column's cells hold."""
+    return most_common(Counter(map(cell_type, spread([cell for cell in cells if cell]))))
+
+
+def most_common(votes: Counter[CellType]) -> CellType:
+    kinds: list[CellType] = ["number", "date", "text"]
+    best = max(kinds, key=votes.__getitem__)
+    return best if votes[best] else "missing"
+
+
+def find_decimal(
+    columns: Sequence[Sequence[str]], lines: Sequence[int], delimiter: str
+) -> tuple[str | None, tuple[int, str] | None]:
+    """The mark of the first number that has only one reading, or a line and cell that need one."""
     doubtful = None
-    marked = [column for column in columns if re.search("[.,]", "".join(column))]
-    for line, *row in zip(lines, *marked, strict=True):
+    marked = (column for column in columns if re.search("[.,]", "".join(column)))
+    for line, *row in zip(lines, *(c for c in marked if column_type(c) == "number"), strict=True):
         for cell in map(tidy, row):
             marks = [mark for mark in NUMBER if NUMBER[mark].fullmatch(cell)]
             if len(marks) == 1:
-                return marks[0]
+                return marks[0], None
             # 1.234 is a fraction, unless semicolons hint at a locale that groups with points.
             if marks and not doubtful and ("," in cell or ("." in cell and delimiter == ";")):
                 doubtful = line, cell
-    if doubtful:
-        raise ValueError(
-            f"Line {doubtful[0]} has {quote(doubtful[1])}, and no number shows whether such a mark "
-            f"is decimal or groups thousands. Give the decimal mark: {option('decimal', ',')} or "
-            f"{option('decimal', '.')}."
-        )
-    return "."
+    return None, doubtful
 
 
 def to_numbers(cells: Sequence[str], decimal: str) -> tuple[Float[np.ndarray, " T"], int | None]:

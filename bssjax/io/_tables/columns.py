@@ -30,8 +30,9 @@ def choose_columns(
             raise ValueError(f"In {option('columns')}, name each channel once.")
     if time_column is True:
         raise ValueError(f"{option('time_column')} takes a column's name or position.")
+    even = {} if time_column is False else _clocks.counters(contents, chosen)
     if time_column is None:
-        clocks = _clocks.find(contents, names, chosen)
+        clocks = _clocks.find(contents, names, chosen, even)
     else:
         clocks = [] if time_column is False else [_position(time_column, names, "time_column")]
 
@@ -39,26 +40,25 @@ def choose_columns(
     time_name = None if time is None else "time"
     label = "time"
     joined: list[int] = []
+    unit = contents.units.get(clocks[0], "") if clocks else ""
     if clocks:
         label = contents.names[clocks[0]] if contents.names else ""
         time, joined = _clocks.times(contents, clocks)
         time_name = " ".join(names[j] for j in joined) if label else _clocks.default_name(time)
+        guessed = time_column is None and not _clocks.is_time(label)
         notes.append(
             f"Took column {clocks[0]} ({time_name}) as the time column, not a channel."
-            + (f" If there is none, use {option('time_column', False)}." if not label else "")
+            + (f" If there is none, use {option('time_column', False)}." if guessed else "")
         )
         aside |= dict.fromkeys(clocks, "another time or index column")
         for j in joined:
             del aside[j]
 
     if chosen is None:
+        aside |= {j: "another time or index column" for j in even if j not in clocks}
         chosen = [j for j in range(width) if j not in aside and j not in clocks]
-        alike = [names[j] for j in chosen if _clocks.named_like_one(contents, j)]
-        if alike and time_column is not False:
-            notes.append(
-                f"Kept as a channel, though named like a time or an index: {listing(alike)}. "
-                f"To change that, use {option('time_column')} or {option('columns')}."
-            )
+        if time_column is not False:
+            notes += _clocks.doubts(contents, names, chosen)
     else:
         aside = {j: "not chosen" for j in range(width) if j not in chosen and j not in clocks}
     for j in chosen:
@@ -75,18 +75,28 @@ def choose_columns(
 
     rate = contents.sample_rate
     if rate is None and time is not None:
-        rate = _clocks.sample_rate(time, label, notes)
-    data = _take(contents.data, chosen)
-    if contents.kind == "table" and (missing := int(np.isnan(data).sum())):
-        notes.append(f"Read {count(missing, 'cell')} as missing.")
+        rate = _clocks.sample_rate(time, label, unit, notes)
+    if contents.layout.table and not _is_even(chosen):
+        # The other columns can be read again, so the channels may take their place.
+        time = None if time is None else time.copy()
+        for block in _blocks(contents.data):
+            block[:, : len(chosen)] = block[:, chosen]
+        data = contents.data[:, : len(chosen)]
+    else:
+        data = _take(contents.data, chosen)
+    if contents.kind in ("table", "wfdb"):
+        missing = sum(int(np.count_nonzero(np.isnan(block))) for block in _blocks(data))
+        noun = "cell" if contents.kind == "table" else "value"
+        notes += [f"Read {count(missing, noun)} as missing."] * bool(missing)
     summary = f"Read {count(samples, 'sample')} of {count(len(chosen), 'channel')}"
     notes.insert(0, summary + (f" at {rate:g} Hz." if rate else "."))
     channels = tuple(names[j] for j in chosen)
     labels = [*names]
     if len(joined) == 1 and time_name:
-        labels[joined[0]] = time_name
+        # Results have no row of units.
+        labels[joined[0]] = f"{time_name} ({unit})" if unit else time_name
     others = {
-        j: contents.cells[j] if contents.cells else contents.integers.get(j, contents.data[:, j])
+        j: None if contents.layout.table else contents.exact.get(j, contents.data[:, j])
         for j in sorted({*range(width)}.difference(chosen).union(joined))
         if contents.aside.get(j) != "empty" or j in joined
     }
@@ -98,7 +108,15 @@ def choose_columns(
         others=others,
     )
     return Recording(
-        data, channels, rate, time, time_name, contents.kind, tuple(notes), _layout=layout
+        data,
+        channels,
+        rate,
+        time,
+        time_name,
+        contents.kind,
+        tuple(notes),
+        image_shape=contents.image_shape,
+        _layout=layout,
     )
 
 
@@ -124,9 +142,17 @@ def _position(column: Column, names: list[str], keyword: str) -> int:
     )
 
 
+def _blocks(data: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(data, data.size // (1 << 17) + 1)
+
+
+def _is_even(chosen: list[int]) -> bool:
+    return len(set(np.diff(chosen))) < 2
+
+
 def _take(data: Real[np.ndarray, "T columns"], chosen: list[int]) -> Real[np.ndarray, "T m"]:
     """Slice where possible, since indexing by a list would copy a mapped file into memory."""
-    step = chosen[1] - chosen[0] if len(chosen) > 1 else 1
-    if chosen == list(range(chosen[0], chosen[-1] + step, step)):
+    if _is_even(chosen):
+        step = chosen[1] - chosen[0] if len(chosen) > 1 else 1
         return data[:, chosen[0] :: step][:, : len(chosen)]
     return data[:, chosen]

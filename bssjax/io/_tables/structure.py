@@ -1,38 +1,33 @@
-"""Finding the header and the body of a table among its titles and footers."""
+"""Finding the first and the last sample of a table among its titles and footers."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from typing import NamedTuple
 
 from bssjax.io._messages import count, listing, option, quote
-from bssjax.io._tables.cells import CellType, cell_type
+from bssjax.io._tables import headers
+from bssjax.io._tables.cells import CellType, cell_type, column_type, spread
+from bssjax.io._tables.headers import UNIT, as_names, as_units
 from bssjax.io._tables.text import Row, split
 
-UNIT = re.compile(
-    r"|-|[(\[].*[)\]]|[mun\u00b5\u03bckf]?(?:V|A|s|T|Pa|Hz|g|m|N)|sec|seconds?|[Vv]olts?|%|\u00b0C"
-    r"|a\.u\.|m/s.*"
-)
 GARBLED = re.compile(r"\W*(?:\d+[.,]\d+\W*|$)")
 SUMMARY = re.compile(r"(?:grand )?totals?:?|sum|mean|average", re.IGNORECASE)
-ABSENT = "\n"  # stands for the name that a header one cell short lacks
 
 
-def spread(items: Sequence, size: int = 200) -> Sequence:
-    return items[:: len(items) // size + 1]
+class Head(NamedTuple):
+    """What the first rows of a table show."""
+
+    start: int  # the line of the first sample
+    types: list[CellType]
+    names: list[str] | None
+    units: dict[int, str]
+    headings: list[list[str]]  # which may be repeated further down
+    comments: int  # how many there are above the first sample
 
 
-def column_type(cells: Sequence[str]) -> CellType:
-    """What most of a column's cells hold."""
-    votes = Counter(map(cell_type, spread([cell for cell in cells if cell])))
-    kinds: list[CellType] = ["number", "date", "text"]
-    best = max(kinds, key=votes.__getitem__)
-    return best if votes[best] else "missing"
-
-
-def find_body(
+def find_head(
     rows: list[Row], comments: dict[int, str], delimiter: str, header: bool | None, notes: list[str]
-) -> tuple[list[str] | None, list[Row]]:
-    """The names, if there are any, and the rows of samples, all of one width."""
+) -> Head:
     numeric = [row for row in spread(rows) if "number" in map(cell_type, row.cells)]
     if not numeric:
         raise ValueError(
@@ -42,32 +37,26 @@ def find_body(
     width = _width(rows, sample)
     types = [column_type([r.cells[j] for r in sample if j < len(r.cells)]) for j in range(width)]
 
-    names: list[str] | None
+    names: list[str] | None = None
+    units, start = None, 0
     if header is None:
         start = _first_sample(rows, types)
-        names, start = _find_names(rows, start, comments, types, delimiter, notes)
+        names, units, start = _find_names(rows, start, comments, width, delimiter, notes)
     elif header:
-        names, start = _as_names(rows[0].cells, width, delimiter), 1
+        names, start = as_names(rows[0].cells, width, delimiter), 1
         if names is None:
             raise ValueError(_mismatch(rows[0], width))
-    else:
-        names, start = None, 0
-
-    stop = len(rows)
-    while stop > start + 1 and _is_footer(rows[stop - 1], types):
-        stop -= 1
-    _note_rows(rows[stop:], "below the table", notes)
-    body = rows[start:stop]
-    headings = [row.cells for row in rows[:start] if "text" in map(cell_type, row.cells)]
-    if repeats := [row for row in body if row.cells in headings]:
-        _note_rows(repeats, "as a repeat of the header", notes)
-        body = [row for row in body if row.cells not in headings]
-    if not body:
+        if rows[1:] and (units := as_units(rows[1].cells, names)):
+            notes.append(f"Took the units from line {rows[1].line}.")
+            start = 2
+    if start == len(rows):
         raise ValueError("The table has no rows of numbers.")
-    _square(body, width, delimiter, notes)
-    if skipped := _empty_rows(body, repeats, comments):
-        notes.append(f"Skipped {count(skipped, 'empty row')} within the table.")
-    return names, body
+    headings = [row.cells for row in rows[:start] if "text" in map(cell_type, row.cells)]
+    if names:
+        body = (row for row in rows[start:] if row.cells not in headings)
+        names = headers.complete_names(names, [row for row in body if not is_footer(row, types)])
+    line = rows[start].line
+    return Head(line, types, names, units or {}, headings, sum(n < line for n in comments))
 
 
 def _width(rows: list[Row], sample: list[Row]) -> int:
@@ -120,101 +109,48 @@ def _find_names(
     rows: list[Row],
     start: int,
     comments: dict[int, str],
-    types: list[CellType],
+    width: int,
     delimiter: str,
     notes: list[str],
-) -> tuple[list[str] | None, int]:
-    width = len(types)
+) -> tuple[list[str] | None, dict[int, str] | None, int]:
+    """The names, the units, and the position of the first sample."""
     # A line of dashes may rule off the header.
     above = [row for row in rows[:start] if re.search(r"[^-=_+:\s]", "".join(row.cells))]
-    names = _as_names(above[-1].cells, width, delimiter) if above else None
+    units = None
+    for named, other in [(-2, -1), (-1, -2)] if len(above) > 1 else []:
+        units = as_units(above[other].cells, as_names(above[named].cells, width, delimiter))
+        if units is not None:
+            notes.append(f"Took the units from line {above.pop(other).line}.")
+            break
+    names = as_names(above[-1].cells, width, delimiter) if above else None
+    first, below = rows[start], rows[start + 1 : start + 50]
     if names:
         last = above.pop()
-        upper = _as_names(above[-1].cells, width, delimiter) if above else None
-        if upper and all(UNIT.fullmatch(name) for name in names):
-            names, last, above[-1] = upper, above[-1], last
         fractions = [n for n in names if cell_type(n) == "number" and re.search("[.,]", n)]
-        if len(fractions) * 2 >= width:
+        if len(fractions) * 2 >= width and not headers.labels_its_columns(last, below, []):
             raise ValueError(
                 f"Line {last.line} has both {quote(names[0])} and numbers, so it may be a header "
                 f"or a faulty sample. Correct it, or use {option('header', True)} or "
                 f"{option('skip_rows', last.line)}."
             )
         notes.append(f"Took the names from line {last.line}.")
-    elif _numbers_its_columns(rows[start], rows[start + 1 : start + 50]):
-        names, start = [cell.strip() for cell in rows[start].cells], start + 1
-        names = (names + [""] * width)[:width]
-        notes.append(
-            f"Took the column numbers on line {rows[start - 1].line} as names. If they are a "
-            f"sample, use {option('header', False)}."
-        )
-    elif above and delimiter != " " and not _is_title(above[-1].cells):
-        raise ValueError(_mismatch(above[-1], width))
-    elif before := [line for line in comments if line < rows[start].line]:
+    elif not (numbered := headers.numbers_its_columns(first, below)):
+        if above and delimiter != " " and not headers.is_title(above[-1].cells):
+            raise ValueError(_mismatch(above[-1], width))
         # numpy.savetxt writes its header as a comment.
-        for row in split([comments[before[-1]]], delimiter):
-            names = _as_names(row.cells, width, delimiter) if len(row.cells) >= width else None
+        before = [line for line in comments if line < first.line]
+        for row in split([comments[line] for line in before[-1:]], delimiter):
+            names = as_names(row.cells, width, delimiter) if len(row.cells) >= width else None
         if names:
             notes.append(f"Took the names from the comment on line {before[-1]}.")
-    _note_rows(above, "above the table", notes)
-    return names, start
-
-
-def _as_names(cells: list[str], width: int, delimiter: str) -> list[str] | None:
-    """The cells as a name for each column, unless they are a title."""
-    # The apostrophe is how a name that looks like a formula is kept as text.
-    names = [re.sub(r"^'(?=[-+=@])", "", " ".join(cell.split())) for cell in cells]
-    if delimiter == " " and len(names) > width:
-        names = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", " ".join(names))
-    while len(names) > width and not names[-1]:
-        names.pop()
-    if width > 2 and _is_title(names):
-        return None
-    if len(names) == width - 1 and width > 2:
-        return [*names, ABSENT]
-    if len(names) != width or (width == 2 and not names[1]):
-        return None
-    return names
-
-
-def _is_title(cells: list[str]) -> bool:
-    """Whether a row is one phrase, or a setting such as "Rate, 250"."""
-    filled = [cell for cell in cells if cell.strip()]
-    return len(filled) < 2 or list(map(cell_type, filled)) == ["text", "number"]
-
-
-def complete_names(names: list[str], columns: Sequence[Sequence[str]]) -> list[str]:
-    """Decide which column a header that is one cell short leaves unnamed."""
-    if names[-1] != ABSENT:
-        return names
-    if column_type(columns[-1]) == "missing":
-        return [*names[:-1], ""]
-    first = columns[0]
-    counts = all(cell.strip().isdigit() for cell in first) and len(set(first)) == len(first)
-    if counts or column_type(first) != "number":
-        return ["", *names[:-1]]  # R and pandas give no name to the row labels
-    raise ValueError(
-        f"The header has {count(len(names) - 1, 'name')} for {len(names)} columns. Correct it, or "
-        f"leave it out with {option('skip_rows')}."
-    )
-
-
-def _numbers_its_columns(row: Row, below: list[Row]) -> bool:
-    """Whether a row is 0, 1, 2, ... or 1, 2, 3, ... by way of names, as pandas writes them."""
-    cells = [cell.strip() for cell in row.cells]
-    labels = cells if cells[0] else cells[1:]
-    if len(labels) < 2 or labels[0] not in ("0", "1"):
-        return False
-    if labels != [str(int(labels[0]) + j) for j in range(len(labels))]:
-        return False
-    if not cells[0] or any(re.search(r"\d[.,]\d", cell) for r in below for cell in r.cells):
-        return True
-    if labels[0] == "1":
-        return False
-    raise ValueError(
-        f"Line {row.line} counts up from 0, so it may number the columns or be a sample. Use "
-        f"{option('header', True)} or {option('header', False)}."
-    )
+    if not names and (numbered or headers.labels_its_columns(first, below, notes)):
+        names, start = ([cell.strip() for cell in first.cells] + [""] * width)[:width], start + 1
+        notes.append(
+            f"Took the numbers on line {first.line} as names. If they are a sample, use "
+            f"{option('header', False)}."
+        )
+    note_rows(above, "above the table", notes)
+    return names, units, start
 
 
 def _mismatch(row: Row, width: int) -> str:
@@ -225,18 +161,20 @@ def _mismatch(row: Row, width: int) -> str:
     )
 
 
-def _is_footer(row: Row, types: list[CellType]) -> bool:
+def is_footer(row: Row, types: list[CellType]) -> bool:
     if SUMMARY.fullmatch(row.cells[0].strip()):
         return True
+    if types[0] != "text" and cell_type(row.cells[0]) != "text":
+        return False
     good, bad = _tally(row, types)
     filled = sum(bool(cell.strip()) for cell in row.cells)
-    labelled = cell_type(row.cells[0]) == "text"
     if types[0] == "text":
         return not good and (bad > 0 or filled == 1)
-    return labelled and (not good or filled != len(types))
+    return not good or filled != len(types)
 
 
-def _square(body: list[Row], width: int, delimiter: str, notes: list[str]) -> None:
+def square(body: list[Row], width: int, delimiter: str) -> list[int]:
+    """Bring the rows to one width, and return the lines that were short."""
     short = []
     for row in body:
         if len(row.cells) == width:
@@ -251,17 +189,10 @@ def _square(body: list[Row], width: int, delimiter: str, notes: list[str]) -> No
         if len(row.cells) < width:
             short.append(row.line)
         row.cells[:] = (row.cells + [""] * width)[:width]
-    if short:
-        notes.append(f"Filled out {count(len(short), 'short row')}, from line {short[0]}.")
+    return short
 
 
-def _empty_rows(body: list[Row], repeats: list[Row], comments: dict[int, str]) -> int:
-    first, last = body[0].line, body[-1].line
-    others = [*comments, *(row.line for row in repeats)]
-    return last - first + 1 - len(body) - sum(first < line < last for line in others)
-
-
-def _note_rows(rows: list[Row], where: str, notes: list[str]) -> None:
+def note_rows(rows: list[Row], where: str, notes: list[str]) -> None:
     if rows:
         shown = (f"line {row.line} {quote(' '.join(row.cells).strip())}" for row in rows)
         notes.append(f"Set aside {count(len(rows), 'row')} {where}: {listing(shown, 3)}.")

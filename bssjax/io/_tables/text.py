@@ -1,6 +1,5 @@
-"""From the bytes of a table to rows of cells."""
+"""From the lines of a table to rows of cells."""
 
-import codecs
 import csv
 import re
 from collections.abc import Iterator
@@ -9,19 +8,13 @@ from typing import NamedTuple
 from bssjax.io._messages import option, quote
 from bssjax.io._tables.cells import CLOCK, DAY, MISSING, cell_type
 
-# UTF-32 comes first, since its mark begins with that of UTF-16.
-MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-]
 # In order of trust: a tab is nearly always a separator, while commas and spaces have other uses.
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 ALIASES = {"tab": "\t", "\\t": "\t", "space": " "}
 COMMENT = re.compile(r"\s*(?:#+|%+|//) *")
 WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
+SINGLE_QUOTED = re.compile(r"""\s*(?:'[^'"]*'[\s,;|]*)+""")
+SWALLOWED = re.compile(r"\d\n[-\d].*\n")
 RUN_TOGETHER = re.compile(r"(?:[-+\d\s.,;|eE]|nan)+")
 
 
@@ -30,72 +23,41 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def decode(stored: bytes, encoding: str | None, notes: list[str]) -> list[str]:
-    """The lines of a file of text, with their line ends made alike."""
-    known = encoding or _marked_encoding(stored)
-    try:
-        text = stored.decode(known or "utf-8")
-    except LookupError:
-        raise ValueError(f"{encoding!r} in {option('encoding')} is not a text encoding.") from None
-    except UnicodeError as error:
-        if known:
-            raise ValueError(
-                f"The file is not valid {known} text. If it is a table, give its "
-                f"{option('encoding')}."
-            ) from error
-        # Digits are the same in every code page, so a wrong guess can spoil only the names.
-        text = stored.decode("cp1252", errors="replace")
-        notes.append(
-            "The text is not UTF-8, and was read as Windows-1252. If the names look wrong, give "
-            f"its {option('encoding')}."
-        )
-    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > len(text[:4096]) / 50:
-        raise ValueError(
-            "The file is not text, and its suffix is not one of .npy, .npz, .mat, .wav, .flac, "
-            ".edf, .bdf, .fif and .set."
-        )
-    return re.split(r"\r*\n|\r", text) if "\r" in text else text.split("\n")
-
-
-def _marked_encoding(stored: bytes) -> str | None:
-    for mark, encoding in MARKS:
-        if stored.startswith(mark):
-            return encoding
-    # Digits in UTF-16 have a zero in every other byte.
-    even, odd = (stored[start:4096:2].count(0) for start in (0, 1))
-    if max(even, odd) > min(len(stored), 4096) / 3 and min(even, odd) < max(even, odd) / 20:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
-def take_comments(lines: list[str]) -> dict[int, str]:
+def take_comments(lines: list[str], first: int = 1) -> dict[int, str]:
     """Blank out the comments in `lines`, and return them by line number."""
     comments = {}
     for index, line in enumerate(lines):
         mark = COMMENT.match(line)
         # A row can begin with a spreadsheet's #N/A.
         if mark and re.split(r"[\s,;|]", line.strip(), maxsplit=1)[0].lower() not in MISSING:
-            comments[index + 1], lines[index] = line[mark.end() :], ""
+            comments[first + index], lines[index] = line[mark.end() :], ""
     return comments
 
 
-def split(lines: list[str], delimiter: str) -> Iterator[Row]:
+def split(lines: list[str], delimiter: str, first: int = 1) -> Iterator[Row]:
     """The rows that are not empty."""
+    lines = [
+        line.replace("'", '"') if "'" in line and SINGLE_QUOTED.fullmatch(line) else line
+        for line in lines
+    ]
     if delimiter == " ":
-        for number, line in enumerate(lines, 1):
+        for number, line in enumerate(lines, first):
             if cells := _words(line):
                 yield Row(number, cells)
         return
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    number = 1
+    # A cell that is never closed swallows the empty line at the end.
+    ended = (line + "\n" for line in (*lines, ""))
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
+    number = first
     try:
         for cells in reader:
-            if reader.line_num > number and any(re.search(r"\d\n[-\d].*\n", c) for c in cells):
+            read = first + reader.line_num
+            unclosed = reader.line_num > len(lines) and read > number + 2
+            if unclosed or (read > number + 1 and any(map(SWALLOWED.search, cells))):
                 raise csv.Error("a quotation mark is not closed")
             if "".join(cells).strip():
                 yield Row(number, cells)
-            number = reader.line_num + 1
+            number = read
     except csv.Error as error:
         raise ValueError(
             f"Line {number} cannot be split into cells ({error}). Correct it, or give the "
