@@ -6,18 +6,24 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bssjax._runtime.atomic import flush_to_disk
+from bssjax._runtime.atomic import destination, flush_to_disk, move_into_place
 from bssjax.io._messages import check_free
 
 
 def check_targets(targets: Sequence[Path], inputs: Sequence[Path], overwrite: bool) -> None:
-    kept = {path.resolve() for path in inputs}
+    kept = set(map(os.path.realpath, inputs))
+    taken: dict[str, Path] = {}
     for target in targets:
-        if target.resolve() in kept:
+        real = os.path.realpath(target)
+        if real in kept:
             raise ValueError(f"{target} is both an input and an output. Choose another --out.")
         if target.is_dir():
             raise ValueError(f"{target} is a folder. Move it, or choose another --out.")
         check_free(target, overwrite)
+        if taken.setdefault(real, target) != target:
+            raise ValueError(f"{taken[real]} and {target} are one file. Remove the link.")
+        if not os.access(destination(target).parent, os.W_OK) and target.is_symlink():
+            raise ValueError(f"{target} is a link to {real}, which cannot be written.")
 
 
 @contextmanager
@@ -30,7 +36,9 @@ def staging(folder: Path) -> Iterator[Path]:
         folder.mkdir(parents=True, exist_ok=True)
         if not os.access(folder, os.W_OK):
             raise PermissionError(f"{folder} cannot be written to. Choose another --out.")
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
+        with tempfile.TemporaryDirectory(
+            prefix=".partial-", dir=folder, ignore_cleanup_errors=True
+        ) as scratch:
             yield Path(scratch)
     finally:
         for path in new:
@@ -45,7 +53,7 @@ def publish(scratch: Path, folder: Path, inputs: Sequence[Path], overwrite: bool
     for target in targets:
         flush_to_disk(scratch / target.name)
     for target in targets:
-        os.replace(scratch / target.name, target)
+        move_into_place(scratch / target.name, target)
     return targets
 
 

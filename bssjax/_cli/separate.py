@@ -1,7 +1,9 @@
 """`bssjax separate`: from files to sources, a model and a picture."""
 
 import argparse
+import gc
 import importlib
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,12 +12,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Inexact
 
 from bssjax._cli import flags, folder
 from bssjax._recording.screening import Named, SeparationWarning
 from bssjax._search.knowledge import MOST_SOURCES
-from bssjax._separate.result import Separation
+from bssjax._separate.result import Separation, describe_noise
 from bssjax._separate.saved import load_fit, save_fit
 from bssjax._separate.separate import separate
 from bssjax.io import Recording, read
@@ -31,6 +33,7 @@ _FLAGS = {
     "raise max_iter": "raise --max-iter",
     "transpose it (x.T)": "use --transpose",
 }
+_CHOICE = re.compile(r"""\b(noise|outliers|structure)=["'](\w+)["']""")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -57,7 +60,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _complain(kind: str, message: object) -> None:
-    text = str(message)
+    text = _CHOICE.sub(r"--\1 \2", str(message))
     for keyword, flag in _FLAGS.items():
         text = text.replace(keyword, flag)
     _say(f"{kind}: {text}", stream=sys.stderr)
@@ -79,8 +82,10 @@ def _separate_files(arguments: argparse.Namespace) -> None:
     if arguments.model and fitting:
         flag = next(iter(fitting)).replace("_", "-")
         raise ValueError(f"--model applies a saved model, so --{flag} has no fit to act on.")
-    recording = read(arguments.files, **_given(arguments, flags.READING))
+    files = flags.expand(arguments.files)
+    recording = read(files, **_given(arguments, flags.READING))
     _say(*recording.notes)
+    x = _shaped(recording, arguments.structure)
     saved = arguments.model and _load(arguments.model, recording)
     most = saved.model.mixing.shape[1] if saved else arguments.n_sources
     most = min(most if isinstance(most, int) else len(recording.channels), MOST_SOURCES)
@@ -90,7 +95,7 @@ def _separate_files(arguments: argparse.Namespace) -> None:
     page = _page_module()
 
     out = arguments.out
-    inputs = [path for path in (*arguments.files, arguments.model, arguments.checkpoint) if path]
+    inputs = [path for path in (*files, arguments.model, arguments.checkpoint) if path]
     planned = targets(*_source_names(out, most, recording), recording)
     planned += [out / _MODEL] * (not saved) + [out / _PAGE] * bool(page)
     if remove:
@@ -98,23 +103,21 @@ def _separate_files(arguments: argparse.Namespace) -> None:
     folder.check_targets(planned, inputs, arguments.overwrite)
 
     with folder.staging(out) as scratch:
-        result = saved or separate(Named(recording.data, recording.channels), **fitting)
+        result = saved or separate(Named(x, recording.channels), **fitting)
         if not saved:
             save_fit(scratch / _MODEL, result, recording.channels)
         try:
+            n_sources = result.model.mixing.shape[1]
             mapped = scratch / "sources.npy" if recording.kind == "array" else None
             if saved or mapped:
-                result = result.apply(recording.data, out=mapped)
+                result = result.apply(x, out=mapped)
             _describe(result, fitted=not saved)
-            n_sources = result.model.mixing.shape[1]
-            if mapped is None:
-                stem, names = _source_names(scratch, n_sources, recording)
-                _say(*write(stem, result.sources, names, recording))
-            if remove and remove[-1] < n_sources:
-                rest: Any = _Cleaned(recording.data, result, remove)
-                _say(*write(scratch / _CLEANED, rest, recording.channels, recording, cleaned=True))
+            _write_signals(scratch, result, recording, remove)
             if page:
-                _draw(page, scratch / _PAGE, result, recording, arguments.files)
+                _draw(page, scratch / _PAGE, result, recording, files)
+            # Windows cannot rename a file that is mapped, and a figure holds its data in cycles.
+            del result
+            gc.collect()
             written = folder.publish(scratch, out, inputs, arguments.overwrite)
         except Exception:
             if (scratch / _MODEL).exists():
@@ -122,7 +125,8 @@ def _separate_files(arguments: argparse.Namespace) -> None:
                 _complain("Warning", f"only the model was kept. To go on, use --model {kept}")
             raise
     _say(f"Wrote {listing(path.name for path in written)} in {out}.")
-    earlier = [*out.glob("source_*.wav"), *out.glob(f"{_CLEANED}*"), *out.glob(_PAGE)]
+    patterns = ["source_*.wav", "source_*.png", "source_*.tif*", f"{_CLEANED}*", _PAGE]
+    earlier = [path for pattern in patterns for path in out.glob(pattern)]
     if stale := sorted(path.name for path in earlier if path not in written):
         _say(f"Left from before, and not of this run: {listing(stale)}.")
     # Only now, so that the fit is not lost.
@@ -131,6 +135,31 @@ def _separate_files(arguments: argparse.Namespace) -> None:
             f"--remove takes sources 0 to {n_sources - 1}, not {remove[-1]}, so nothing was "
             f"removed. To try again without a new fit, use --model {out / _MODEL}."
         )
+
+
+def _write_signals(
+    where: Path, result: Separation, recording: Recording, remove: list[int]
+) -> None:
+    n_sources = result.model.mixing.shape[1]
+    if recording.kind != "array":  # whose sources were streamed to their file
+        stem, names = _source_names(where, n_sources, recording)
+        _say(*write(stem, _by_sample(result.sources), names, recording))
+    if remove and remove[-1] < n_sources:
+        rest: Any = _Cleaned(recording.data, result, remove)
+        _say(*write(where / _CLEANED, rest, recording.channels, recording, cleaned=True))
+
+
+def _shaped(recording: Recording, structure: str | None) -> np.ndarray:
+    if structure != "image":
+        return recording.data
+    if recording.image_shape is None:
+        raise ValueError("--structure image needs PNG or TIFF pictures, and this is no picture.")
+    return recording.data.reshape(*recording.image_shape, -1)
+
+
+def _by_sample(values: np.ndarray) -> np.ndarray:
+    """(T, n), from (H, W, n) too."""
+    return values.reshape(-1, values.shape[-1])
 
 
 def _load(path: Path, recording: Recording) -> Separation:
@@ -169,7 +198,7 @@ def _draw(
 
 
 def _source_names(where: Path, n_sources: int, recording: Recording) -> tuple[Path, list[str]]:
-    if recording.kind == "audio":
+    if recording.kind in ("audio", "image"):
         return where / "source", [str(j) for j in range(n_sources)]
     return where / "sources", [f"source_{j}" for j in range(n_sources)]
 
@@ -179,8 +208,12 @@ def _describe(result: Separation, fitted: bool) -> None:
     summary = f"{count(len(shares), 'source')}, with {shares.sum():.1%} of the variance"
     if result.evidence:
         _say(f"Compared the evidence for {listing(result.evidence)} sources.")
+    # The remark ends with "of it", which is the variance.
+    noise = f"; {remark}" if (remark := describe_noise(result)) else ""
     _say(
-        f"Found {summary}." if fitted else f"Applied a model of {summary} that it was fitted to.",
+        f"Found {summary}{noise}."
+        if fitted
+        else f"Applied a model of {summary} that it was fitted to{noise}.",
         f"Their shares, from source 0: {listing(map(percent, shares))}.",
     )
 
@@ -204,6 +237,7 @@ class _Cleaned:
     def dtype(self) -> np.dtype:
         return self.result.sources.dtype
 
-    def __getitem__(self, rows: slice) -> Float[np.ndarray, "rows m"]:
-        removed = self.result.sources[rows, self.remove] @ self.result.model.mixing.T[self.remove]
+    def __getitem__(self, rows: slice) -> Inexact[np.ndarray, "rows m"]:
+        sources = _by_sample(self.result.sources)[rows, self.remove]
+        removed = sources @ self.result.model.mixing.T[self.remove]
         return (self.x[rows] - removed).astype(self.dtype)
