@@ -1,5 +1,6 @@
 """Telling a file's format, and the reader for each."""
 
+import codecs
 import errno
 import re
 from pathlib import Path
@@ -71,6 +72,7 @@ HEADERS = {
 }
 # BOXY, EyeLink, BCI2000 and NIRx files begin as text, and some have the suffix of a table.
 MNE_TEXT = re.compile(rb"BOXY\.EXE|\*\* CONVERTED FROM|BCI2000V=|HeaderLen=|\[GeneralInfo\]")
+OCTAVE_VARIABLE = re.compile(rb"(?m)^# name: .*\n# type: ")
 
 
 def identify(path: Path) -> tuple[str, Path]:
@@ -98,10 +100,16 @@ def identify(path: Path) -> tuple[str, Path]:
         start = file.read(1024)
     if name == "table" and MNE_TEXT.match(start):
         return "EEG", path
-    if name == "MATLAB" and re.search(rb"(?m)^# name: .*\n# type: ", start):
+    if OCTAVE_VARIABLE.search(start) and (name == "MATLAB" or _has_several_variables(path)):
         return "Octave", path
     if name == "MATLAB" and start.startswith(b"Octave-1-"):
         raise ValueError("This is Octave's own binary format. Save it with -v7 or -text.")
     # MATLAB's `save -ascii` writes a table, and many instruments call theirs .xls.
     is_text = b"\0" not in start and not start.startswith(b"MATLAB") and re.search(rb"\d", start)
-    return "table" if is_text else name, path
+    return "table" if is_text or start.startswith(codecs.BOM_UTF16_LE) else name, path
+
+
+def _has_several_variables(path: Path) -> bool:
+    """As a table, they would be taken for one."""
+    with open(path, "rb") as file:
+        return sum(line.startswith(b"# name: ") for line in file) > 1

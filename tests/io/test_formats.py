@@ -89,12 +89,13 @@ def test_matlab_ascii(tmp_path, delimiter):
     assert_array_equal(read(tmp_path / "x.mat").data, X)
 
 
-def test_octave_text(tmp_path):
+@pytest.mark.parametrize("name", ["x.mat", "x.txt"])
+def test_octave_text(tmp_path, name):
     def matrix(name, kind, cell):
         rows = "".join("".join(" " + cell.format(v) for v in row) + "\n" for row in X)
         return f"# name: {name}\n# type: {kind}\n# rows: 50\n# columns: 3\n{rows}\n\n"
 
-    path = tmp_path / "x.mat"
+    path = tmp_path / name
     text = "# Created by Octave 8.4.0\n" + matrix("x", "matrix", "{}")
     text += "# name: fs\n# type: scalar\n250\n\n\n"
     text += "# name: who\n# type: string\n# elements: 1\n# length: 2\nme\n\n\n"

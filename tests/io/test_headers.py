@@ -16,6 +16,8 @@ N = np.arange(40)
     ("header", "columns", "rate"),
     [
         ("a,TimeMs,b,c\n", [X[:, 0], 4 * N, *X.T[1:]], 250),
+        ("a,b,c,TIMEMS\n", [*X.T, 4 * N], 250),
+        ("", [[np.inf, *N[1:] / 100], *X.T], 100),
         ("a,b,c,elapsed\n", [*X.T, N / 100], 100),
         ("a,b,c,clock_us\n", [*X.T, 500 * N], 2000),
         ("a,b,packet,c\n", [*X.T[:2], 7 + N, X[:, 2]], None),

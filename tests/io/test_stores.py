@@ -60,8 +60,9 @@ def test_a_workbook_with_titles_and_several_sheets(tmp_path):
         read(path, variable="run")
 
 
-def test_a_table_of_text_that_calls_itself_a_workbook(tmp_path):
-    FRAME.to_csv(tmp_path / "x.xls", sep="\t")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_table_of_text_that_calls_itself_a_workbook(tmp_path, encoding):
+    FRAME.to_csv(tmp_path / "x.xls", sep="\t", encoding=encoding)
     assert_array_equal(read(tmp_path / "x.xls").data, X)
 
 

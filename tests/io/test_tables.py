@@ -50,6 +50,7 @@ ORDINARY = {
     "title of as many words": "My first trial\n" + CLEAN.replace(",", " "),
     "units": CLEAN.replace("µ\n", "µ\ns,mV,mV\n"),
     "dashes for units": CLEAN.replace("µ\n", "µ\n-,-,-\n"),
+    "dashes for some units": CLEAN.replace("µ\n", "µ\n,-,-\n"),
     "comments": "# one\n% two\n" + CLEAN.replace("\n1.0", "\n# three\n1.0"),
     "commented header": "# " + CLEAN,
     "empty rows": CLEAN.replace("\n1.0", "\n\n,,\n1.0") + ",,\n\n",

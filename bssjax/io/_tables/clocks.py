@@ -33,7 +33,7 @@ HAVE_CLOCKS = ("table", "array", "matlab")
 
 def _words(label: str) -> str:
     """With a space within names such as TimeMs."""
-    return re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", label)
+    return re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?i:(?<=time)(?=(?:[mun]s|sec)$))", " ", label)
 
 
 def is_time(label: str) -> bool:
@@ -151,7 +151,8 @@ def _even_step(values: Real[np.ndarray, " T"]) -> float | None:
     for start in range(0, len(values), BLOCK):
         block = values[start : start + BLOCK]
         error = np.abs(block - (first + step * np.arange(start, start + len(block))))
-        if (error > 0.4 * step).any() or np.isnan(error).mean() > 0.5:
+        known_here = np.isfinite(error)
+        if ((error > 0.4 * step) & known_here).any() or known_here.mean() < 0.5:
             return None
     return step
 

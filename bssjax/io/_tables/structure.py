@@ -92,7 +92,7 @@ def _first_sample(rows: list[Row], types: list[CellType]) -> int:
         labelled = cell_type(cells[0]) == "text"
         if not good and not bad:
             # A dash for each unit is no sample, but a row of NaN is.
-            is_sample = not labelled and not all(UNIT.fullmatch(cell.strip()) for cell in cells)
+            is_sample = not labelled and not all(map(UNIT.fullmatch, " ".join(cells).split()))
         elif under_header or len(cells) == len(types):
             # Under a header, "1.5 mV" is a faulty sample; with none, "1.5 kHz" is a name.
             garbled = all(map(GARBLED.match if under_header else GARBLED.fullmatch, cells))

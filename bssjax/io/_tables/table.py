@@ -92,7 +92,7 @@ def _read(
     for j, kind in enumerate(types):
         name = head.names[j] if head.names else ""
         if j in body.faults:
-            line, cell = body.faults[j]
+            (line, cell), data[:, j] = body.faults[j], np.nan
             place = f"{'Sample' if transpose else 'Line'} {line}, column {name or j}"
             contents.faults[j] = _fault(place, cell, decimal)
         if kind == "date":
