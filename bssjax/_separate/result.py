@@ -114,6 +114,12 @@ class Separation:
         return find_stability(self, self._x, self._refit, check_count("n_runs", n_runs))
 
     @property
+    def runs(self) -> tuple[Run, ...]:
+        """Every fit that the search made, in order. Each has a `description`, its `n_samples`, and
+        for each iteration the `objective` a sample and the `step_size`."""
+        return self._runs
+
+    @property
     def n_iter(self) -> int:
         """The number of iterations in `history`."""
         return 0 if self.history is None else len(self.history.objective)
