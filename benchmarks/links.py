@@ -101,7 +101,9 @@ def helped_errors(estimates, burst, points):
     """The symbol error rate of linear estimates, given their best order, phase and scale."""
     gains = estimates.conj().T @ burst.sources
     found, true = linear_sum_assignment(-abs(gains) / np.linalg.norm(estimates, axis=0)[:, None])
-    unbiased = estimates[:, found] * (abs(burst.sources) ** 2).sum(0)[true] / gains[found, true].conj()
+    unbiased = (
+        estimates[:, found] * (abs(burst.sources) ** 2).sum(0)[true] / gains[found, true].conj()
+    )
     return (nearest(unbiased, points) != burst.labels[:, true]).mean()
 
 
@@ -112,7 +114,11 @@ def lmmse(burst, mixing):
 
 def blind_errors(labels, burst, points):
     """The symbol error rate, up to the order of the sources and the constellation's symmetry."""
-    turns = [turn for turn in np.exp(2j * np.pi * np.arange(8) / 8) if np.allclose(points[nearest(points * turn, points)], points * turn)]
+    turns = [
+        turn
+        for turn in np.exp(2j * np.pi * np.arange(8) / 8)
+        if np.allclose(points[nearest(points * turn, points)], points * turn)
+    ]
     renamed = np.stack([nearest(points * turn, points)[labels] for turn in turns])
     errors = (renamed[..., None] != burst.labels[None, :, None]).mean(1).min(0)
     return errors[linear_sum_assignment(errors)].mean()

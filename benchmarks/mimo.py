@@ -42,7 +42,9 @@ def _errors(link, burst):
 
 
 def _compare(chosen, options):
-    table("% of symbols wrong", "bssjax, blind", "JADE", "LMMSE", "true posterior", "ratio", "failed")
+    table(
+        "% of symbols wrong", "bssjax, blind", "JADE", "LMMSE", "true posterior", "ratio", "failed"
+    )
     for link in (link for link in chosen if options.rows in str(link)):
         errors = np.array([_errors(link, link.draw(index)) for index in range(options.draws)])
         means, failed = 100 * errors.mean(0), errors[:, 0] > 2 * errors[:, 3] + 0.01

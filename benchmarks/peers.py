@@ -37,8 +37,16 @@ def jamica(x, n_sources):
     return np.asarray(rotation @ whitener)
 
 
+def sobi(x, n_sources):
+    """By the joint diagonalisation of the covariances at ten lags."""
+    from coroica import UwedgeICA
+
+    peer = UwedgeICA(n_sources, partitionsize=len(x), timelags=list(range(1, 11)), instantcov=False)
+    return peer.fit(x - x.mean(0)).V_
+
+
 def _timed(name, x, n_sources):
-    peer = {"FastICA": fastica, "Picard": picard, "jamica": jamica}[name]
+    peer = {"FastICA": fastica, "Picard": picard, "jamica": jamica, "SOBI": sobi}[name]
     x = np.asarray(x, np.float64)  # Picard can take minutes on float32
     with warnings.catch_warnings(action="ignore"):
         began = time.perf_counter()
@@ -60,7 +68,7 @@ def timed(name, x, n_sources):
 def cache_file(name, x, n_sources):
     digest = hashlib.sha256(np.ascontiguousarray(x, np.float64)).hexdigest()[:20]
     CACHE.mkdir(parents=True, exist_ok=True)
-    return CACHE / f"{name}-{version(PACKAGES[name])}-{n_sources}-{digest}.npy"
+    return CACHE / f"{name}-{version(PACKAGES.get(name, 'coroica'))}-{n_sources}-{digest}.npy"
 
 
 def unmixing(name, x, n_sources):

@@ -22,8 +22,14 @@ def sdr(estimate, truth):
     return -10 * np.log10(max((1 - cosines**2).mean(), 1e-16))
 
 
+def _rows(values):
+    return values.reshape(-1, values.shape[-1])
+
+
 def of_result(trial, result):
-    return angles(result.model.mixing, trial.mixing).mean(), sdr(result.sources, trial.sources)
+    return angles(result.model.mixing, trial.mixing).mean(), sdr(
+        _rows(result.sources), trial.sources
+    )
 
 
 def of_unmixing(trial, unmixing):
@@ -77,11 +83,11 @@ def worst_correlation(estimate, truth):
 def of_intervals(trial, result):
     """The share of the sources that 90 % intervals cover, and the ratio of the errors claimed to
     those made."""
-    order, signs, _ = matching(result.sources, trial.sources)
+    order, signs, _ = matching(sources := _rows(result.sources), trial.sources)
     truth = np.empty_like(trial.sources)
     truth[:, order] = trial.sources * signs
-    lower, upper = result.interval(0.9)
-    width = np.sqrt(result.source_var.mean() / ((result.sources - truth) ** 2).mean())
+    lower, upper = map(_rows, result.interval(0.9))
+    width = np.sqrt(result.source_var.mean() / ((sources - truth) ** 2).mean())
     return ((lower <= truth) & (truth <= upper)).mean(), width
 
 

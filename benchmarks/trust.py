@@ -41,7 +41,9 @@ def eeg(options):
             for seed in range(3)
         ]
         theirs = [f"{bits(peers.unmixing(peer, x, x.shape[1])):.2f}" for peer in names]
-        machine.row(name, *(f"{min(one):.2f} to {max(one):.2f}" for one in np.transpose(ours)), *theirs)
+        machine.row(
+            name, *(f"{min(one):.2f} to {max(one):.2f}" for one in np.transpose(ours)), *theirs
+        )
 
 
 def coverage(options):
@@ -136,7 +138,9 @@ def arrays(options):
             np.diff(found).max().round(3),
         )
     both = BayesianICA(7, random_state=0), FastICA(7, max_iter=1000, random_state=0)
-    machine.row("digits: a classifier's accuracy", *(f"{digits_accuracy(one):.3f}" for one in both), "")
+    machine.row(
+        "digits: a classifier's accuracy", *(f"{digits_accuracy(one):.3f}" for one in both), ""
+    )
     print(f"\nAt most {max(left):.2%} of a pulse is left.")
 
 

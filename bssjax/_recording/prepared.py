@@ -100,11 +100,11 @@ class Prepared:
         start = (len(self.x) - length) // 2
         return self.read(start, start + length)
 
-    def with_rows(self, rows: Float[np.ndarray, "S r"], units: Units) -> "Prepared":
+    def with_rows(self, rows: Float[np.ndarray, "S r"]) -> "Prepared":
         """The same channels, with other samples to fit: ones that are taken as independent."""
         other = copy.copy(self)
         shuffled = np.random.default_rng(self._seed).permutation(len(rows))
-        other.rows, other.units, other.streams = rows[shuffled].astype(self.dtype), units, False
+        other.rows, other.streams = rows[shuffled].astype(self.dtype), False
         other.count = other.total = len(rows)
         other.pilot_count, other.stretch = min(len(rows), PILOT_SAMPLES), other.rows[:0]
         return other

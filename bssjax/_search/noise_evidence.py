@@ -41,15 +41,19 @@ class NoiseEvidence:
         those variances are positive."""
         scale = np.sqrt(np.diag(self.information)) + 1e-150
         score, information = self.score / scale, self.information / np.outer(scale, scale)
-        kept = score > 0
-        while kept.any():
-            found = np.linalg.solve(
-                information[kept][:, kept] + 1e-6 * np.eye(kept.sum()), score[kept]
-            )
-            if (found >= 0).all():
-                return float(found @ score[kept]), min(int(kept.sum()), self.n_pairs)
-            kept[np.flatnonzero(kept)[found.argmin()]] = False
-        return 0.0, 0
+        information += 1e-9 * np.eye(len(score))
+        kept = np.ones(len(score), bool)
+        # Least squares without negative values, by pivoting; in blocks at first, which is quicker.
+        for turn in range(10 + 2 * len(score)):
+            found = np.zeros_like(score)
+            found[kept] = np.linalg.solve(information[kept][:, kept], score[kept])
+            wrong = np.flatnonzero(np.where(kept, found, information @ found - score + 1e-6) < 0)
+            if not len(wrong):
+                break
+            kept[wrong if turn < 10 else wrong[-1]] ^= True
+        found = np.maximum(found, 0)
+        explained = found @ (2 * score - information @ found)
+        return max(float(explained), 0), min(int(kept.sum()), self.n_pairs)
 
     @property
     def dispersion(self) -> float:

@@ -23,6 +23,8 @@ class Outcome(NamedTuple):
     evidence: dict[int, float] | None
     doubt: Doubt
     redundancy: np.ndarray  # of each source
+    # How many sources cannot be told from another, if their mixtures are not what shows it.
+    n_alike: int | None = None
 
 
 def fit_recording(

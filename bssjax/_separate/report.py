@@ -34,6 +34,7 @@ def review(outcome: Outcome, knowledge: Knowledge, ignores_order: bool) -> bool:
             'another seed, or expectation="exact"'
         )
     gaussian = _near_gaussian(best.model, best.count / outcome.redundancy).sum()
+    gaussian = gaussian if outcome.n_alike is None else outcome.n_alike
     if gaussian > 1 and knowledge.prior.mixing_var is None:
         ordered = ignores_order and bool(outcome.redundancy.max() > 1.5)
         advice = 'neighbouring rows are alike, so try structure="time" or "image"; or ' * ordered

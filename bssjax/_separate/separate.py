@@ -23,13 +23,13 @@ from bssjax._search.knowledge import Knowledge, check_knowledge, complete_knowle
 from bssjax._search.noise import NOISES
 from bssjax._search.passes import Passes
 from bssjax._search.pilots import check_pilots
-from bssjax._search.plan import Outcome, fit_recording
+from bssjax._search.plan import fit_recording
 from bssjax._search.runner import Run, Runner
 from bssjax._separate.archive import PathLike
 from bssjax._separate.checkpoint import Journal
 from bssjax._separate.report import present, review
 from bssjax._separate.result import Separation, attach, check_new_file
-from bssjax._structure.fitting import N_AXES, Structure, fit_coefficients, learn_neighbours
+from bssjax._structure.fitting import N_AXES, Structure, allow_for_neighbours, learn_neighbours
 from bssjax._structure.stretches import choose_transform
 
 
@@ -100,21 +100,17 @@ def separate(
         bar.set_postfix_str(f"objective {objective - data.units.log_volume:.5f} a sample", False)
         bar.update(n_iterations)
 
-    def fit(samples: Prepared) -> Outcome:
-        with closing(Passes(samples, devices)) as passes:
-            runner = Runner(passes, expectation, max_iter, journal, report, learn, runs=runs)
-            return fit_recording(runner, knowledge, pilots, noise, seed)
-
     with bar, one_blas_thread():
         transformed = neighbours = None
         if structure is not None:
             most = data.units.rank if knowledge.n_sources == "auto" else knowledge.n_sources
             transformed = choose_transform(data, extent, min(most, data.units.rank), seed)
-        if transformed is None:
-            outcome = fit(data)
-        else:
-            white = noise == "none" or noise_var is not None or jax.tree.leaves(knowledge.prior)
-            outcome, colour = fit_coefficients(fit, data, transformed, not white)
+        samples = data if transformed is None else transformed.prepared(data)
+        with closing(Passes(samples, devices)) as passes:
+            runner = Runner(passes, expectation, max_iter, journal, report, learn, runs=runs)
+            outcome = fit_recording(runner, knowledge, pilots, noise, seed)
+        if transformed is not None:
+            outcome, colour = allow_for_neighbours(outcome, transformed, knowledge)
         model, history, doubt = present(outcome, data.units, knowledge, noise)
         if transformed is not None:
             # The coefficients have no mean but the one that was taken out.

@@ -45,9 +45,9 @@ def _level(
     return level, error, 1.1 * (np.median(local, 1) / np.diag(noise)).min()
 
 
-def find_colour(model: Model, transformed: Transformed) -> Float[np.ndarray, "1 ..."] | None:
-    """Each bin's noise over the mean, or None for white. The model has no more sources than
-    channels, and a variance for each."""
+def find_colour(model: Model, transformed: Transformed) -> tuple[np.ndarray, float] | None:
+    """Each bin's noise over the mean, and that mean over the model's; or None for white. The model
+    has no more sources than channels, and a variance for each."""
     (mixing, _, _), (unmixing, _) = standardize(model), linear_unmixing(model)
     coefficients, usable = transformed.coefficients, transformed.usable
     y = lapped.mix(unmixing, coefficients)
@@ -80,4 +80,4 @@ def find_colour(model: Model, transformed: Transformed) -> Float[np.ndarray, "1 
         return None
     curve = np.maximum(curve, curve.max() / _WIDEST_RANGE)
     colour = np.exp(np.interp(octaves, centres, np.log(curve)))
-    return (colour / colour.mean()).astype(np.float32)
+    return (colour / colour.mean()).astype(np.float32), float(colour.mean())

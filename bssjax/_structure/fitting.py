@@ -1,6 +1,5 @@
-"""The search on coefficients, and what is learnt of their neighbours after it."""
+"""After the search on coefficients: what their neighbours add to it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,15 +10,21 @@ from bssjax._model.containers import Model
 from bssjax._recording.prepared import Prepared
 from bssjax._search import mixtures
 from bssjax._search.histograms import standard_normal
-from bssjax._search.noise_evidence import linear_unmixing, standardize
+from bssjax._search.knowledge import Knowledge
+from bssjax._search.noise_evidence import linear_unmixing
 from bssjax._search.plan import Outcome
+from bssjax._search.runner import FEW_GAUSSIANS, Climb
+from bssjax._search.search import Search
 from bssjax._structure import lapped
 from bssjax._structure.colour import find_colour
 from bssjax._structure.neighbours import Neighbours, learn
+from bssjax._structure.refine import refine
 from bssjax._structure.stretches import Transformed
 from bssjax._structure.sweep import hear
 
 N_AXES = {"time": 1, "image": 2}
+# In radians: a source is not told from another if their rotation has this standard error.
+_UNRESOLVED = 0.1
 
 
 @dataclass(frozen=True)
@@ -30,35 +35,40 @@ class Structure:
     neighbours: Neighbours | None
 
 
-def fit_coefficients(
-    fit: Callable[[Prepared], Outcome],
-    data: Prepared,
-    transformed: Transformed,
-    may_be_coloured: bool,
+def allow_for_neighbours(
+    outcome: Outcome, transformed: Transformed, knowledge: Knowledge
 ) -> tuple[Outcome, np.ndarray]:
-    """The search, made again if the noise turns out to be coloured; and the noise in each bin."""
-    outcome = fit(transformed.prepared(data))
-    model, coefficients = outcome.best.model, transformed.coefficients
-    colour = None
-    if may_be_coloured and model.mixing.shape[1] <= len(model.mixing):
-        colour = find_colour(model, transformed)
-    if colour is None:
-        return outcome, np.ones_like(
-            coefficients[:1].mean(lapped.frame_axes(coefficients), keepdims=True)
-        )
-    return _unscaled(fit(transformed.prepared(data, colour)), transformed.prepared(data)), colour
+    """The search's outcome on the coefficients, refined; and the noise in each bin."""
+    search, model, like = outcome.search, outcome.best.model, transformed.coefficients[:1]
+    colour = np.ones_like(like.mean(lapped.frame_axes(like), keepdims=True))
+    n_channels, n_sources = model.mixing.shape
+    if n_sources > n_channels or jax.tree.leaves(knowledge.prior):
+        return outcome, colour
+    unknown = search.noise != "none" and knowledge.noise_var is None
+    learns_noise = unknown and search.noise_var is None and n_sources == n_channels
+    refined = refine(search, model, transformed, colour, learns_noise)
+    for _ in range(3 * unknown):
+        if (found := find_colour(refined.model, transformed)) is None:
+            break
+        colour, level = found
+        model = refined.model.replace(noise_var=refined.model.noise_var * level)
+        refined = refine(search, model, transformed, colour, learns_noise)
+    doubt = refined.doubt(outcome.doubt, learns_noise)
+    best = _with_model(search, outcome.best, refined.model)
+    alike = int((refined.crosstalk.max(1) > _UNRESOLVED**2).sum())
+    return outcome._replace(best=best, doubt=doubt, n_alike=alike), colour
 
 
-def _unscaled(outcome: Outcome, plain: Prepared) -> Outcome:
-    """Scaling a band changes only the sources' mixtures, so those are fitted again."""
-    best, (unmixing, tau) = outcome.best, linear_unmixing(outcome.best.model)
-    normal = standard_normal(len(tau), 1, plain.dtype)
-    mixture, _ = mixtures.choose(outcome.search, plain.rows @ unmixing.T, tau, normal, 4)
-    model = Model(standardize(best.model)[0], mixture, best.model.noise_var, 0 * best.model.offset)
+def _with_model(search: Search, best: Climb, model: Model) -> Climb:
+    """The climb with this A and noise as its only iteration, and mixtures to suit them."""
+    data, (unmixing, tau) = search.runner.data, linear_unmixing(model)
+    normal = standard_normal(len(tau), 1, data.dtype)
+    rows = data.rows[: data.pilot_count] @ unmixing.T
+    mixture, _ = mixtures.choose(search, rows, tau, normal, FEW_GAUSSIANS)
+    model = model.replace(mixture=mixture)
     last = jax.tree.map(lambda rows: rows[-1:], best.history)
     history = replace(last, **vars(jax.tree.map(lambda leaf: leaf[None], model)))
-    best = replace(best, progress=best.progress._replace(model=model), history=history)
-    return outcome._replace(best=best)
+    return replace(best, progress=best.progress._replace(model=model), history=history)
 
 
 def learn_neighbours(

@@ -69,5 +69,16 @@ def around(powers: Coefficients, frames: int, bins: int) -> Coefficients:
     return np.maximum(total - powers, 1e-6 * powers) / (size - 1)
 
 
+def of_bin(powers: Coefficients) -> Coefficients:
+    """Each coefficient's mean over the other frames of its bin."""
+    total = powers.sum(frame_axes(powers), keepdims=True)
+    return np.maximum(total - powers, 1e-6 * total) / (powers.size // total.size - 1)
+
+
+def chosen(blocks: Coefficients, usable: np.ndarray) -> Float[np.ndarray, "n S"]:
+    rows = np.broadcast_to(blocks, (len(blocks), *usable.shape)).reshape(len(blocks), -1)
+    return rows if usable.all() else rows[:, usable.ravel()]
+
+
 def mix(matrix: Float[np.ndarray, "k n"], signals: np.ndarray) -> np.ndarray:
     return np.tensordot(matrix.astype(signals.dtype), signals, 1)

@@ -1,7 +1,7 @@
 """The stretches of a recording that are fitted, and the choice of their frame length."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -33,14 +33,9 @@ class Transformed:
     def length(self) -> int:
         return self.coefficients.shape[2]
 
-    def prepared(self, data: Prepared, colour: np.ndarray | None = None) -> Prepared:
-        """The coefficients as the samples of a search; with `colour`, scaled to white noise."""
-        scaled = self.coefficients if colour is None else self.coefficients / np.sqrt(colour)
-        rows = scaled[:, self.usable].T
-        units = data.units
-        if colour is not None:
-            units = replace(units, covariance=np.cov(rows.T, bias=True).reshape(len(scaled), -1))
-        return data.with_rows(rows, units)
+    def prepared(self, data: Prepared) -> Prepared:
+        """The coefficients as the samples of a search."""
+        return data.with_rows(lapped.chosen(self.coefficients, self.usable).T)
 
 
 def _read(data: Prepared, extent: tuple[int, ...], unit: int) -> tuple[Signals, np.ndarray]:
@@ -120,8 +115,10 @@ def choose_transform(
     middle = lengths[len(lengths) // 2]
     sources, volume = unmix(lapped.forward(white, middle), _usable(missing, middle))
     for length in lengths:
-        found = sample(lapped.forward(sources, length), _usable(missing, length), count)
-        scores[length] = _evidence(found) - volume
+        blocks, usable = lapped.forward(sources, length), _usable(missing, length)
+        spreads = np.sqrt(sample(lapped.of_bin(blocks**2 + 1e-12), usable, count))
+        found = sample(blocks, usable, count) / spreads
+        scores[length] = _evidence(found) - np.log(spreads).mean(1).sum() - volume
     if not (best := max(scores, key=scores.__getitem__)):
         return None
     if any(size % lengths[-1] >= best for size in extent):  # shorter frames leave less out

@@ -48,7 +48,7 @@ def assert_gradient(function, point, direction, tolerance=1e-6):
         function(jax.tree.map(lambda at, way, h=h: at + h * way, point, direction))
         for h in (1e-5, -1e-5)
     )
-    assert slope.real == pytest.approx((ahead - behind) / 2e-5, rel=tolerance)
+    assert float(slope.real) == pytest.approx(float(ahead - behind) / 2e-5, rel=tolerance)
 
 
 @every_case

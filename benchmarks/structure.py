@@ -1,0 +1,142 @@
+"""`separate(structure=...)` beside each peer followed by its best denoiser.
+
+python -m benchmarks.structure [--draws 10] [PART ...]
+"""
+
+import argparse
+import functools
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy.io import wavfile
+
+import bssjax
+from benchmarks import machine, ordered, peers, recordings, scores, suite
+from benchmarks.machine import row, table
+
+PEERS = ("FastICA", "Picard", "SOBI")
+
+
+def _scores(trial, extent):
+    """Angle, SDR and the coverage of 90 % intervals."""
+    kind = "time" if len(extent) == 1 else "image"
+    result = bssjax.separate(trial.x.reshape(*extent, -1), trial.mixing.shape[1], structure=kind)
+    return *scores.of_result(trial, result), scores.of_intervals(trial, result)[0]
+
+
+def _header():
+    table("angle / SDR", "`structure`", "plain", *PEERS, "coverage: mean, least")
+
+
+def _compare(name, draw, options, extent=None):
+    if options.rows not in name:
+        return
+    ours, others = [], []
+    for trial in (draw(np.random.default_rng(index)) for index in range(options.draws)):
+        shape, n_sources = extent or trial.x.shape[:1], trial.mixing.shape[1]
+        ours.append(_scores(trial, shape))
+        found = [scores.of_result(trial, bssjax.separate(trial.x, n_sources))]
+        for peer in PEERS:
+            unmixing = peers.unmixing(peer, trial.x, n_sources)
+            found.append(ordered.of_pipeline(trial, unmixing, shape))
+        others.append(found)
+    medians, covered = [np.median(ours, 0)[:2], *np.median(others, 0)], np.array(ours)[:, 2]
+    cells = (f"{angle:.2f} / {sdr:.1f}" for angle, sdr in medians)
+    row(name, *cells, f"{covered.mean():.0%}, {covered.min():.0%}")
+
+
+def speech(options):
+    _header()
+    sources = recordings.speech()
+    for snr in (0, 10, 20):
+        _compare(f"speech, {snr} dB", lambda rng, snr=snr: suite.mix(rng, sources, 4, snr), options)
+    pink = functools.partial(ordered.with_pink_noise, sources=sources, snr=10)
+    _compare("speech, 10 dB of pink noise", pink, options)
+
+
+def autoregressive(options):
+    _header()
+    _compare("AR, 10 dB", lambda rng: suite.mix(rng, ordered.autoregressive(rng), 4, 10), options)
+
+
+def eeg(options):
+    _header()
+    _compare("EEG, 10 dB", lambda rng: suite.mix(rng, ordered.shifted_eeg(rng), 4, 10), options)
+
+
+def pictures(options):
+    _header()
+    for snr in (10, 20, 40):
+        draw = functools.partial(suite.mix, sources=ordered.pictures(), n_sensors=3, snr=snr)
+        _compare(f"pictures, {snr} dB", draw, options, (256, 256))
+
+
+def instruments(options):
+    """By the command, from the file to files."""
+    path, sources = ordered.instruments()
+    table("SDR, SiSEC's stereo mix", "all", "first", "second", "third")
+    for flags in (["--structure", "time"], []):
+        with tempfile.TemporaryDirectory() as folder:
+            command = ["separate", path, "--sources", "3", "--out", Path(folder, "out"), *flags]
+            subprocess.run(
+                [sys.executable, "-m", "bssjax", *command], check=True, capture_output=True
+            )
+            files = sorted(Path(folder).rglob("source*.wav"))
+            found = np.stack([wavfile.read(file)[1] for file in files], 1).astype(float)
+        each = -10 * np.log10(1 - scores.matching(found, sources)[2] ** 2)
+        row(" ".join(flags) or "plain", f"{scores.sdr(found, sources):.1f}", *each.round(1))
+
+
+def independent(options):
+    table("independent samples", "most dB lost to plain `separate` in a draw")
+    for one in (one for one in suite.ROWS if options.rows in str(one)):
+        lost = []
+        for trial in map(one.draw, range(options.draws if one.n_samples < 10**5 else 2)):
+            both = (bssjax.separate(trial.x, one.n_sources, structure=s) for s in (None, "time"))
+            lost.append(np.subtract(*(scores.of_result(trial, result)[1] for result in both)))
+        row(one, f"{max(lost):.2f}")
+
+
+def speed(options):
+    def work(x, structure=None):
+        return lambda: bssjax.separate(x, structure=structure).sources
+
+    rng = np.random.default_rng(0)
+    table("compiled", "seconds", "ratio")
+    sound = suite.mix(rng, recordings.speech(), 4, 10).x
+    picture = suite.mix(rng, ordered.pictures(), 3, 10).x
+    short, long = (
+        suite.mix(np.random.default_rng(0), ordered.autoregressive(rng, size), 4, 10).x
+        for size in (100_000, 1_000_000)
+    )
+    for name, works in {
+        "speech, against plain": (work(sound, "time"), work(sound)),
+        "pictures, against plain": (work(picture.reshape(256, 256, 3), "image"), work(picture)),
+        "AR, T = 1,000,000 against 100,000": (work(long, "time"), work(short, "time")),
+    }.items():
+        first, second = machine.race(*works, repeats=3)[1]
+        row(name, f"{first:.2f} against {second:.2f}", f"{first / second:.1f}x")
+
+
+def main():
+    parts = (speech, autoregressive, eeg, pictures, instruments, independent, speed)
+    parts = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=10)
+    parser.add_argument("--rows", default="", help="only the rows with this in their name")
+    options = machine.parse_parts(parser, parts)
+    warnings.simplefilter("ignore")
+    for name in options.parts:
+        print(f"\n## {name}\n", flush=True)
+        if name not in ("autoregressive", "independent") and recordings.folder() is None:
+            print("skipped: set BSSJAX_DATA to the folder of public recordings")
+        else:
+            parts[name](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+"""A and the noise, from coefficients weighted by the power around them.
+
+The search takes coefficients as alike, so it is misled by sources that are loud in the same bands.
+Newton's method on the sums of `pairs` is not, and also says how sure it is.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Float
+
+from bssjax._model.containers import Model
+from bssjax._search import noise
+from bssjax._search.doubt import Doubt
+from bssjax._search.noise_evidence import NoiseEvidence, linear_unmixing, standardize
+from bssjax._search.search import Search
+from bssjax._structure import lapped
+from bssjax._structure.pairs import Pairs, Rows, local_power, weigh_pairs
+from bssjax._structure.stretches import Transformed
+
+_MOST_STEPS, _LONGEST_STEP = 30, 0.3
+# A step is the last if it is this many standard errors long, in the mean.
+_SETTLED = 0.3
+# The share of a source's coefficients that bound its noise.
+_QUIETEST = 0.05
+
+
+@dataclass(frozen=True)
+class Refined:
+    """The model's sources have unit variance. Its noise may be `low` to `high` times as large."""
+
+    model: Model
+    low: float
+    high: float
+    crosstalk: Float[np.ndarray, "n n"]  # the variance of each entry of a relative error in A
+
+    def doubt(self, of_search: Doubt, learnt_noise: bool) -> Doubt:
+        doubt = replace(of_search, crosstalk=self.crosstalk + np.diag(np.diag(of_search.crosstalk)))
+        if not learnt_noise:
+            return doubt
+        extra = (self.high - 1) * (1 - self.low / self.high) * linear_unmixing(self.model)[1]
+        return Doubt(np.asarray(self.low), np.asarray(self.high), extra, doubt.crosstalk)
+
+
+def _floors(y: Rows, local: Rows) -> tuple[Float[np.ndarray, " n"], float]:
+    """Each source's power where its neighbours are quietest, and its relative standard error."""
+    count = min(max(int(_QUIETEST * y.shape[1]), 256), y.shape[1])
+    quiet = np.argpartition(local, count - 1, axis=1)[:, :count]
+    return (np.take_along_axis(y, quiet, 1) ** 2).mean(1, dtype=float), (2 / count) ** 0.5
+
+
+def _evidence(pairs: Pairs, unmixing: np.ndarray, noise_var: np.ndarray, count: int) -> NoiseEvidence:
+    i, j = np.triu_indices(len(unmixing), 1)
+    (score, information), design = pairs.on_noise(), unmixing[i] * unmixing[j]
+    score = score + information * (design @ noise_var)
+    totals = score @ design, (design.T * information) @ design
+    chi_square = float((score**2 / information).sum())
+    return NoiseEvidence(count, *totals, chi_square, len(i), unmixing, np.ones(len(unmixing)))
+
+
+def _choose_noise(
+    search: Search, found: NoiseEvidence, floors: np.ndarray, slack: float
+) -> tuple[Float[np.ndarray, " m"], float, float]:
+    """The noise, and its least and greatest multiple."""
+    units = search.runner.data.units
+    pattern, least = units.noise_pattern.astype(float), noise.negligible(search)
+    level, error = found.along(pattern)
+    gain = (found.per_channel()[0] - (max(level, 0) / error) ** 2) / found.dispersion
+    forced = search.noise == "per_channel" or not units.may_be_equal
+    if search.noise != "equal" and (forced or gain > (len(pattern) - 1) * math.log(found.count)):
+        # Each channel's variance is drawn towards the common one, as far as it is in doubt.
+        tied = np.clip(level, 1e-6 * error, (floors / (found.unmixing**2 @ pattern)).min()) * pattern
+        system = found.information / found.dispersion + np.diag(tied**-2.0)
+        pattern = np.linalg.solve(system, found.score / found.dispersion + 1 / tied)
+        pattern = np.maximum(pattern, 0.01 * tied)
+        level, error = found.along(pattern)
+    reach = 2 * error * found.dispersion**0.5
+    bounds = floors / (found.unmixing**2 @ pattern)
+    low, high = level - reach, min(level + reach, bounds.min() * (1 + 2 * slack))
+    # One noise explains why all sources have the same floor, and nothing else does.
+    if bounds.max() < (1.2 + 4 * slack) * bounds.min() and level + reach > 0.9 * bounds.min():
+        level = min(bounds.min() * (1 + slack), bounds.mean())
+    smallest = (least / pattern).max()
+    level = max(min(level, high), smallest)
+    return level * pattern, float(np.clip(low / level, 0, 1 - 2 * slack)), max(high / level, 1)
+
+
+def refine(
+    search: Search, model: Model, transformed: Transformed, colour: np.ndarray, learns_noise: bool
+) -> Refined:
+    """From a model with no more sources than channels. Their span stays as it is."""
+    mixing, mixture, _ = standardize(model)
+    model = Model(mixing, mixture, model.noise_var.astype(float), np.zeros(len(mixing)))
+    usable, size, low, high = transformed.usable, mixing.shape[1], 1.0, 1.0
+    colours, (i, j) = lapped.chosen(colour, usable), np.triu_indices(size, 1)
+    for _ in range(_MOST_STEPS):
+        unmixing, noise_var = linear_unmixing(model)[0], model.noise_var
+        blocks = lapped.mix(unmixing, transformed.coefficients)
+        y, local = lapped.chosen(blocks, usable), local_power(blocks, usable)
+        before = _on_sources(unmixing, noise_var)
+        pairs, dispersion = weigh_pairs(y, local, before, colours), 1.0
+        if noise_var.ndim == 1:
+            found = _evidence(pairs, unmixing, noise_var, y.shape[1])
+            dispersion = found.dispersion
+        if learns_noise:
+            floors = _floors(y / np.sqrt(colours), local / colours)
+            noise_var, low, high = _choose_noise(search, found, *floors)
+        after = _on_sources(unmixing, noise_var)
+        step, error = pairs.error((after - before)[i, j]), np.zeros((size, size))
+        variances = np.diagonal(pairs.covariance, 0, 1, 2)
+        error[i, j], error[j, i] = step.T
+        error *= _LONGEST_STEP / max(np.linalg.norm(error, 2), _LONGEST_STEP)
+        power = (y**2).mean(1, dtype=float)
+        scale = np.sqrt(np.maximum(power - np.diag(after), 0.01 * power))
+        model = model.replace(mixing=model.mixing @ (np.eye(size) + error) * scale, noise_var=noise_var)
+        moved = abs(np.diag(after - before)).max() > 0.02 * np.diag(after).max()
+        if (step**2 / variances).sum() <= _SETTLED**2 * step.size and not moved:
+            break
+    crosstalk = np.zeros((size, size))
+    crosstalk[i, j], crosstalk[j, i] = np.minimum(dispersion * variances.T, 1 / size)
+    return Refined(model, low, high, crosstalk)
+
+
+def _on_sources(unmixing: np.ndarray, noise_var: np.ndarray) -> Float[np.ndarray, "n n"]:
+    return (unmixing * noise_var if noise_var.ndim == 1 else unmixing @ noise_var) @ unmixing.T
