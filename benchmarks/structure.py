@@ -81,7 +81,7 @@ def instruments(options):
     table("SDR, SiSEC's stereo mix", "all", "first", "second", "third")
     for flags in (["--structure", "time"], []):
         with tempfile.TemporaryDirectory() as folder:
-            command = ["separate", path, "--sources", "3", "--out", Path(folder, "out"), *flags]
+            command = ["separate", path, "--n-sources", "3", "--out", Path(folder, "out"), *flags]
             subprocess.run(
                 [sys.executable, "-m", "bssjax", *command], check=True, capture_output=True
             )

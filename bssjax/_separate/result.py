@@ -220,9 +220,9 @@ def describe_noise(result: Separation) -> str:
         np.broadcast_to(np.diag(one).real if one.ndim == 2 else one, live.shape)[live].sum()
         for one in (*result.noise_range, model.noise_var)
     )
-    if low > high / 2:
-        return ""
     total = source_power(model).sum() + fitted
+    if low > high / 2 or high < 1e-6 * total:
+        return ""
     ends = " to ".join(f"{100 * float(f'{end / total:.2g}'):g}%" for end in (low, high))
     return f"the data do not fix the noise, which may be {ends} of it"
 

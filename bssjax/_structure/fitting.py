@@ -78,4 +78,4 @@ def learn_neighbours(
     projection, heard = hear(model)
     expand = data.units.expand[model.mixing.any(1)[data.units.live]]
     y = lapped.mix(projection @ expand, transformed.coefficients).astype(np.float32)
-    return learn(heard, y, transformed.usable, colour.astype(np.float32), device)
+    return learn(heard, model.mixture, y, transformed.usable, colour.astype(np.float32), device)

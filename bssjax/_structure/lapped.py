@@ -75,6 +75,12 @@ def of_bin(powers: Coefficients) -> Coefficients:
     return np.maximum(total - powers, 1e-6 * total) / (powers.size // total.size - 1)
 
 
+def in_wider_bins(values: Coefficients, factor: int) -> Coefficients:
+    for axis in bin_axes(values):
+        values = np.add.reduceat(values, range(0, values.shape[axis], factor), axis) / factor
+    return values
+
+
 def chosen(blocks: Coefficients, usable: np.ndarray) -> Float[np.ndarray, "n S"]:
     rows = np.broadcast_to(blocks, (len(blocks), *usable.shape)).reshape(len(blocks), -1)
     return rows if usable.all() else rows[:, usable.ravel()]

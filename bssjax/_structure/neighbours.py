@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from bssjax._model.containers import Mixture
 from bssjax._structure import lapped
+from bssjax._structure.enumeration import Enumerated, is_enumerated, short_ladder
 from bssjax._structure.lapped import Coefficients
-from bssjax._structure.sweep import Heard, Swept, load_sweep
+from bssjax._structure.sweep import Heard, Propagated, Swept
 
 # By the number of axes: windows, in frames and bins along each.
 _WINDOWS = {1: ((3, 3), (7, 1), (1, 7), (9, 21)), 2: ((3, 1), (1, 3), (3, 3), (7, 1))}
@@ -36,19 +38,27 @@ class Neighbours:
     def length(self) -> int:
         return self.colour.shape[2]
 
-    def load(self, heard: Heard, device: Any) -> Callable[[Coefficients], Swept]:
+    def load(self, heard: Heard, mixture: Mixture, device: Any) -> Callable[[Coefficients], Swept]:
         """The function from the coefficients of y to their posterior."""
-        sweep = load_sweep(device, heard, self.ladder, self.tables.shape[2])
+        engine = _load(device, heard, self.ladder, self.tables.shape[2])
 
         def infer(y: Coefficients) -> Swept:
-            found = _begin(heard, y, self.colour)
+            found = (
+                engine.begin(y, mixture)
+                if isinstance(engine, Enumerated)
+                else _begin(heard, y, self.colour)
+            )
             for spectrum, slopes, table in zip(self.spectra, self.slopes, self.tables, strict=True):
                 features = _features(found, spectrum, self.ladder)
                 classes = _classify(features, slopes, table.shape[1])
-                found = sweep(table, y, self.colour, classes, found.site_var)
+                found = engine.sweep(table, y, self.colour, classes, found)
             return found
 
         return infer
+
+
+def _load(device: Any, heard: Heard, ladder: np.ndarray, n_classes: int) -> Propagated | Enumerated:
+    return (Enumerated if is_enumerated(heard) else Propagated)(device, heard, ladder, n_classes)
 
 
 def _per_source(values: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -57,7 +67,8 @@ def _per_source(values: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 def _begin(heard: Heard, y: Coefficients, colour: np.ndarray) -> Swept:
     """From each source's least-squares estimate, and the power around it."""
-    r = lapped.mix(np.linalg.pinv(heard.mixing), y)
+    norms = np.linalg.norm(heard.mixing, axis=0)  # so that no source starts with nothing
+    r = lapped.mix(np.linalg.pinv(heard.mixing / norms) / norms[:, None], y)
     square = len(y) == len(r)
     tau = _per_source(heard.most_tau if square else heard.least_tau, r) * colour
     local = (8 * lapped.around(r**2, 3, 3) + r**2) / 9
@@ -97,7 +108,7 @@ def _count(
 ) -> tuple[Float[np.ndarray, "classes q"], Float[np.ndarray, " S"]]:
     """EM for each class's weights, from the likelihoods of each coefficient's rungs; and each
     coefficient's mean height on the ladder."""
-    order = np.argsort(classes, kind="stable")
+    order = np.argsort(classes.astype(np.int8), kind="stable")
     edges = np.searchsorted(classes[order], np.arange(len(guess) + 1))
     table, expected = guess.astype(np.float32), np.empty(len(classes), np.float32)
     for weights, prior, at in zip(table, guess, np.split(order, edges[1:-1]), strict=True):
@@ -110,44 +121,48 @@ def _count(
 
 
 def learn(
-    heard: Heard, y: Coefficients, usable: np.ndarray, colour: np.ndarray, device: Any
+    heard: Heard,
+    mixture: Mixture,
+    y: Coefficients,
+    usable: np.ndarray,
+    colour: np.ndarray,
+    device: Any,
 ) -> Neighbours:
     found = _begin(heard, y, colour)
-    ladder, counted = _ladder(found), np.flatnonzero(usable)
-    counted = np.sort(np.random.default_rng(0).permutation(counted)[:_MOST_COUNTED])
-    sweep = load_sweep(device, heard, ladder, N_CLASSES)
+    ladder = short_ladder(heard, mixture) if is_enumerated(heard) else _ladder(found)
+    engine, n_rungs = _load(device, heard, ladder, N_CLASSES), ladder.shape[1]
+    if isinstance(engine, Enumerated):
+        found = engine.begin(y, mixture)
+    counted = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(usable))[:_MOST_COUNTED])
     # Before any count, a class expects the rungs near its own height.
-    apart = np.subtract.outer((np.arange(N_CLASSES) + 0.5) / N_CLASSES, np.linspace(0, 1, N_RUNGS))
-    guess = (1 + (N_RUNGS * apart) ** 2) ** -3
+    apart = np.subtract.outer((np.arange(N_CLASSES) + 0.5) / N_CLASSES, np.linspace(0, 1, n_rungs))
+    guess = (1 + (n_rungs * apart) ** 2) ** -3
     guess /= guess.sum(1, keepdims=True)
 
     def some(values: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(values, found.r.shape).reshape(len(values), -1)[:, counted]
+        return np.broadcast_to(values, (len(values), *usable.shape)).reshape(len(values), -1)[
+            :, counted
+        ]
 
     rounds: list[tuple] = []
     # The first prediction is the mean of the features.
     slopes = np.tile([0.2] * 5 + [0], (len(ladder), 1))
+    tables = np.tile(guess, (len(ladder), 1, 1))
     for _ in range(N_ROUNDS):
         powers = (found.mean**2 + found.var) * usable
         axes = lapped.frame_axes(powers)
         spectrum = powers.mean(axes, keepdims=True) / usable[None].mean(axes, keepdims=True)
-        features = _features(found, spectrum.astype(np.float32), ladder)
-        design = np.stack(
-            [*map(some, features), np.ones((len(ladder), len(counted)), np.float32)], 1
-        )
-        tables, slopes = np.empty((len(ladder), *guess.shape)), slopes.copy()
-        for source, (r, tau) in enumerate(zip(some(found.r), some(found.tau), strict=True)):
-            precisions = 1 / (ladder[source, :, None].astype(np.float32) + tau)
-            excess = np.minimum(r**2 * (precisions - precisions[-1]), 100)
-            heights, columns = np.sqrt(precisions) * np.exp(-excess / 2), design[source]
-            for refits in (True, False):
-                classes = np.clip(slopes[source] @ columns * N_CLASSES, 0, N_CLASSES - 1)
-                tables[source], expected = _count(heights, classes.astype(np.int8), guess)
-                if refits:
-                    wide = columns.astype(float)
-                    normal = wide @ wide.T + 1e-6 * len(counted) * np.eye(len(wide))
-                    slopes[source] = np.linalg.solve(normal, wide @ expected)
-        rounds.append((spectrum.astype(np.float32), slopes, tables))
+        features = _features(found, spectrum := spectrum.astype(np.float32), ladder)
+        columns = [*map(some, features)]
+        classes = _classify(columns, slopes, N_CLASSES)
+        heights = engine.likelihoods(tables, some(y), classes, Swept(*map(some, found)))
+        design = np.stack([*columns, np.ones_like(columns[0])], 1).astype(float)
+        expected = np.stack([_count(*one, guess)[1] for one in zip(heights, classes, strict=True)])
+        normal = design @ design.mT + 1e-6 * len(counted) * np.eye(design.shape[1])
+        slopes = np.linalg.solve(normal, design @ expected[..., None])[..., 0]
+        classes = _classify(columns, slopes, N_CLASSES)
+        tables = np.stack([_count(*one, guess)[0] for one in zip(heights, classes, strict=True)])
+        rounds.append((spectrum, slopes, tables))
         if len(rounds) < N_ROUNDS:
-            found = sweep(tables, y, colour, _classify(features, slopes, N_CLASSES), found.site_var)
+            found = engine.sweep(tables, y, colour, _classify(features, slopes, N_CLASSES), found)
     return Neighbours(colour, ladder, *map(np.stack, zip(*rounds, strict=True)))

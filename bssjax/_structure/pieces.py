@@ -39,7 +39,7 @@ def infer_pieces(
     width = (_PIECE_NUMBERS / max(model.mixing.shape)) ** (1 / n_axes)
     step = max(int(width // length) * length, 2 * margin)
     projection, heard = hear(model)
-    infer = neighbours.load(heard, device)
+    infer = neighbours.load(heard, model.mixture, device)
     spread = np.sqrt(model.mixing[live] ** 2 @ source_moments(model.mixture)[1])
     unmixing = projection * spread if projection.shape[0] == projection.shape[1] else None
 

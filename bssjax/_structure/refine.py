@@ -17,7 +17,7 @@ from bssjax._search.noise_evidence import NoiseEvidence, linear_unmixing, standa
 from bssjax._search.search import Search
 from bssjax._structure import lapped
 from bssjax._structure.pairs import Pairs, Rows, local_power, weigh_pairs
-from bssjax._structure.stretches import Transformed
+from bssjax._structure.stretches import SHORTER, Transformed
 
 _MOST_STEPS, _LONGEST_STEP = 30, 0.3
 # A step is the last if it is this many standard errors long, in the mean.
@@ -50,7 +50,9 @@ def _floors(y: Rows, local: Rows) -> tuple[Float[np.ndarray, " n"], float]:
     return (np.take_along_axis(y, quiet, 1) ** 2).mean(1, dtype=float), (2 / count) ** 0.5
 
 
-def _evidence(pairs: Pairs, unmixing: np.ndarray, noise_var: np.ndarray, count: int) -> NoiseEvidence:
+def _evidence(
+    pairs: Pairs, unmixing: np.ndarray, noise_var: np.ndarray, count: int
+) -> NoiseEvidence:
     i, j = np.triu_indices(len(unmixing), 1)
     (score, information), design = pairs.on_noise(), unmixing[i] * unmixing[j]
     score = score + information * (design @ noise_var)
@@ -70,7 +72,9 @@ def _choose_noise(
     forced = search.noise == "per_channel" or not units.may_be_equal
     if search.noise != "equal" and (forced or gain > (len(pattern) - 1) * math.log(found.count)):
         # Each channel's variance is drawn towards the common one, as far as it is in doubt.
-        tied = np.clip(level, 1e-6 * error, (floors / (found.unmixing**2 @ pattern)).min()) * pattern
+        tied = (
+            np.clip(level, 1e-6 * error, (floors / (found.unmixing**2 @ pattern)).min()) * pattern
+        )
         system = found.information / found.dispersion + np.diag(tied**-2.0)
         pattern = np.linalg.solve(system, found.score / found.dispersion + 1 / tied)
         pattern = np.maximum(pattern, 0.01 * tied)
@@ -92,14 +96,22 @@ def refine(
     """From a model with no more sources than channels. Their span stays as it is."""
     mixing, mixture, _ = standardize(model)
     model = Model(mixing, mixture, model.noise_var.astype(float), np.zeros(len(mixing)))
-    usable, size, low, high = transformed.usable, mixing.shape[1], 1.0, 1.0
-    colours, (i, j) = lapped.chosen(colour, usable), np.triu_indices(size, 1)
+    size, low, high = mixing.shape[1], 1.0, 1.0
+    i, j = np.triu_indices(size, 1)
+    # Bursts tell sources apart in shorter frames than spectra do, so two lengths are heard.
+    views = [
+        (transformed.shortened(), lapped.in_wider_bins(colour, SHORTER)),
+        (transformed, colour),
+    ]
     for _ in range(_MOST_STEPS):
         unmixing, noise_var = linear_unmixing(model)[0], model.noise_var
-        blocks = lapped.mix(unmixing, transformed.coefficients)
-        y, local = lapped.chosen(blocks, usable), local_power(blocks, usable)
-        before = _on_sources(unmixing, noise_var)
-        pairs, dispersion = weigh_pairs(y, local, before, colours), 1.0
+        before, heard, dispersion = _on_sources(unmixing, noise_var), [], 1.0
+        for (coefficients, usable), by_bin in views[transformed.length < 2 * SHORTER :]:
+            blocks, colours = lapped.mix(unmixing, coefficients), lapped.chosen(by_bin, usable)
+            y, local = lapped.chosen(blocks, usable), local_power(blocks, usable)
+            heard.append(weigh_pairs(y, local, before, colours))
+        information, score, at_saddle = (np.mean(field, 0) for field in zip(*heard, strict=True))
+        pairs = Pairs(information, score, at_saddle == 1)
         if noise_var.ndim == 1:
             found = _evidence(pairs, unmixing, noise_var, y.shape[1])
             dispersion = found.dispersion
@@ -113,7 +125,9 @@ def refine(
         error *= _LONGEST_STEP / max(np.linalg.norm(error, 2), _LONGEST_STEP)
         power = (y**2).mean(1, dtype=float)
         scale = np.sqrt(np.maximum(power - np.diag(after), 0.01 * power))
-        model = model.replace(mixing=model.mixing @ (np.eye(size) + error) * scale, noise_var=noise_var)
+        model = model.replace(
+            mixing=model.mixing @ (np.eye(size) + error) * scale, noise_var=noise_var
+        )
         moved = abs(np.diag(after - before)).max() > 0.02 * np.diag(after).max()
         if (step**2 / variances).sum() <= _SETTLED**2 * step.size and not moved:
             break

@@ -1,7 +1,7 @@
 """The stretches of a recording that are fitted, and the choice of their frame length."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -20,10 +20,10 @@ _LENGTHS = {1: [2**power for power in range(3, 13)], 2: [4, 8, 16, 32, 64]}
 _FEWEST_FRAMES = {1: 16, 2: 4}
 # A frame with more than this share of its values filled in says too little of the noise.
 _MOST_FILLED = 0.1
+SHORTER = 4
 
 
-@dataclass(frozen=True)
-class Transformed:
+class Transformed(NamedTuple):
     """Stretches end to end along their first axis, in the units of the fit."""
 
     coefficients: Coefficients
@@ -32,6 +32,11 @@ class Transformed:
     @property
     def length(self) -> int:
         return self.coefficients.shape[2]
+
+    def shortened(self) -> "Transformed":
+        length = max(self.length // SHORTER, 2)
+        usable = lapped.in_frames(lapped.in_order(self.usable[None]), length)[0]
+        return Transformed(lapped.forward(lapped.backward(self.coefficients), length), usable)
 
     def prepared(self, data: Prepared) -> Prepared:
         """The coefficients as the samples of a search."""

@@ -5,7 +5,6 @@ own: b / (b + tau) is the posterior's shrinkage. Each coefficient sees y = B s +
 solves C = B diag(b) B' + cov(e) for it.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -109,23 +108,34 @@ def _sweep(given: tuple, samples: Samples, *others: Array) -> Swept:
     return map_blocks(block, samples, 0, *others)
 
 
-def load_sweep(
-    device: Any, heard: Heard, ladder: np.ndarray, n_classes: int
-) -> Callable[..., Swept]:
-    """The function of a table (n, classes, q) and of y, colour, classes and site variances, which
-    are laid out as coefficients."""
-    (rank, n_sources), fixed = heard.mixing.shape, cast((heard, ladder), _SINGLE)
-    like = piece(device, max(ladder.size, rank * (rank + n_sources)), rank, _SINGLE)
-    size, table = like.x.shape[0], np.zeros((n_sources, n_classes, ladder.shape[1]), _SINGLE)
-    others = [jax.ShapeDtypeStruct((size, width), _SINGLE) for width in (1, n_sources, n_sources)]
-    program = programs.load(device, _sweep, (*fixed, table), like, *others)
+class Propagated:
+    """Sweeps for a `ladder` (n, q) of variances, and tables (n, classes, q) of its weights."""
 
-    def sweep(table: np.ndarray, *arrays: np.ndarray) -> Swept:
-        shape = arrays[-1].shape
-        rows = [
-            np.broadcast_to(one, (len(one), *shape[1:])).reshape(len(one), -1).T for one in arrays
-        ]
-        found = in_pieces(program, like, (*fixed, table.astype(_SINGLE)), *rows)
-        return Swept(*(np.ascontiguousarray(part.T).reshape(shape) for part in found))
+    def __init__(self, device: Any, heard: Heard, ladder: np.ndarray, n_classes: int) -> None:
+        (rank, n_sources), self._fixed = heard.mixing.shape, cast((heard, ladder), _SINGLE)
+        self._like = piece(device, max(ladder.size, rank * (rank + n_sources)), rank, _SINGLE)
+        given = *self._fixed, np.zeros((n_sources, n_classes, ladder.shape[1]), _SINGLE)
+        size, widths = self._like.x.shape[0], (1, n_sources, n_sources)
+        others = [jax.ShapeDtypeStruct((size, width), _SINGLE) for width in widths]
+        self._program = programs.load(device, _sweep, given, self._like, *others)
 
-    return sweep
+    def sweep(self, table: np.ndarray, y: Any, colour: Any, classes: Any, old: Swept) -> Swept:
+        rows = as_rows(classes.shape, y, colour, classes, old.site_var)
+        found = in_pieces(self._program, self._like, (*self._fixed, table.astype(_SINGLE)), *rows)
+        return Swept(*as_blocks(classes.shape, *found))
+
+    def likelihoods(
+        self, table: np.ndarray, y: Any, classes: Any, old: Swept
+    ) -> Float[np.ndarray, "n q S"]:
+        """Of each rung, up to a factor, for coefficients in rows (n, S)."""
+        precisions = 1 / (self._fixed[1][..., None] + old.tau[:, None])
+        excess = np.minimum((old.r**2)[:, None] * (precisions - precisions[:, -1:]), 100)
+        return np.sqrt(precisions) * np.exp(-excess / 2)
+
+
+def as_rows(shape: tuple[int, ...], *blocks: np.ndarray) -> list[Float[np.ndarray, "S n"]]:
+    return [np.broadcast_to(one, (len(one), *shape[1:])).reshape(len(one), -1).T for one in blocks]
+
+
+def as_blocks(shape: tuple[int, ...], *rows: Float[np.ndarray, "S n"]) -> list[np.ndarray]:
+    return [np.ascontiguousarray(one.T).reshape(shape) for one in rows]
