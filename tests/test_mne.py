@@ -1,10 +1,13 @@
 """`fit_ica`."""
 
+from types import SimpleNamespace
+
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 import bssjax
 from bssjax.mne import fit_ica
@@ -16,6 +19,20 @@ pytestmark = pytest.mark.filterwarnings("ignore:The data has not been high-pass"
 
 def as_raw(x, kinds="eeg"):
     return mne.io.RawArray(x.T * 1e-5, mne.create_info(x.shape[1], 100, kinds), first_samp=50)
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """What `separate` is given. In its place, the principal components are taken as sources."""
+    made = []
+
+    def separate(named, n_sources, **options):
+        made.append((named.x, options))
+        mixing = np.linalg.svd(named.x, full_matrices=False)[2].T
+        return SimpleNamespace(model=SimpleNamespace(mixing=mixing), n_iter=1)
+
+    monkeypatch.setattr(bssjax.mne, "separate", separate)
+    return made
 
 
 def test_bad_channels_and_segments_have_no_say():
@@ -53,6 +70,92 @@ def test_an_average_reference_costs_a_component():
     ica = fit_ica(raw)
     assert ica.n_components_ == 2
     assert matches(ica.get_sources(raw).get_data().T, SOURCES).min() > 0.98
+
+
+@pytest.mark.parametrize(
+    ("choice", "rows"),
+    [
+        ({"start": 100, "stop": 450}, np.r_[100:450]),
+        ({"start": 1.0, "stop": 4.5, "decim": 3}, np.r_[100:450:3]),
+        ({"reject": {"eeg": 1e-3}}, np.r_[0:200, 400:800]),
+        ({"flat": {"eeg": 1e-7}}, np.r_[0:600]),
+        (
+            {"start": 200, "decim": 2, "reject": {"eeg": 1e-3}, "flat": {"eeg": 1e-7}},
+            np.r_[400:600:2],
+        ),
+    ],
+)
+def test_samples_are_chosen_as_mne_chooses_them(calls, choice, rows):
+    x = X.copy()
+    x[301:303, 0], x[600:800, 1] = 500, 0
+    raw = as_raw(np.insert(x, [900] * 50, 99, axis=0))
+    raw.set_annotations(mne.Annotations(9, 1, "BAD_movement"))
+    ica = fit_ica(raw, **choice)
+    theirs = mne.preprocessing.ICA(method="infomax", max_iter=1).fit(raw, **choice)
+    assert ica.n_samples_ == theirs.n_samples_ == len(rows)
+    expected = x[rows] * 1e-5 / theirs.pre_whitener_.T - theirs.pca_mean_
+    assert_allclose(calls[0][0], expected, atol=1e-10)
+
+
+def test_epochs_are_decimated_each_from_its_start(calls):
+    epochs = mne.make_fixed_length_epochs(as_raw(X), 1)
+    with pytest.warns(RuntimeWarning, match="ignored.*reject"):
+        fit_ica(epochs, decim=3, reject={"eeg": 1e-9})
+    expected = X.reshape(10, 100, 2)[:, ::3].reshape(-1, 2)
+    assert_allclose(calls[0][0], (expected - expected.mean(0)) / expected.std(), atol=1e-10)
+
+
+def test_numpy_integers_leave_the_ica_savable(calls, tmp_path):
+    two = np.int64(2)
+    fit_ica(as_raw(X), two, seed=two, max_iter=two, decim=two).save(tmp_path / "a-ica.fif")
+    assert mne.preprocessing.read_ica(tmp_path / "a-ica.fif").fit_params["seed"] == 2
+    assert calls[0][1]["noise"] == "none"
+
+
+@pytest.mark.filterwarnings("error:Using n_components")
+@pytest.mark.parametrize("loud", [1, 1000])
+@pytest.mark.parametrize(
+    ("change", "rank"), [("", 32), ("average", 31), ("stored", 31), ("flat", 31)]
+)
+def test_the_default_is_the_rank_and_more_is_refused(calls, tmp_path, loud, change, rank):
+    rng = np.random.default_rng(0)
+    x = rng.laplace(size=(1000, 32)) @ rng.normal(size=(32, 32))
+    x[:, 3] *= loud
+    x[:, 7] = 0.1 if change == "flat" else x[:, 7]
+    raw = as_raw(x)
+    if change in ("average", "stored"):
+        raw.set_eeg_reference()
+    if change == "stored":
+        raw.save(tmp_path / "a_raw.fif")
+        raw = mne.io.read_raw(tmp_path / "a_raw.fif", preload=True).filter(1, None)
+    assert fit_ica(raw).n_components_ == rank
+    with pytest.raises(ValueError, match=f"32 channels have rank {rank}, too low for {rank + 1}"):
+        fit_ica(raw, rank + 1)
+
+
+def test_a_loud_channel_is_fitted_with_the_rest():
+    raw = as_raw(X * [1, 1e4])
+    assert matches(fit_ica(raw).get_sources(raw).get_data().T, SOURCES).min() > 0.98
+
+
+def test_a_share_of_the_variance_and_mistakes(calls):
+    assert fit_ica(as_raw(np.column_stack([X, X[::-1, 0] / 100])), 0.999).n_components_ == 2
+    with pytest.raises(ValueError, match="rank 1, so there is nothing to separate"):
+        fit_ica(as_raw(X[:, [0, 0]]))
+    with pytest.raises(ValueError, match="structure must be one of None, 'time'"):
+        fit_ica(as_raw(X), structure="image")
+
+
+def test_time_structure_separates_gaussian_rhythms(tmp_path):
+    white = np.random.default_rng(0).normal(size=(2, 4000))
+    sources = np.column_stack(
+        [lfilter([1], [1, pole], w) for pole, w in zip((-0.9, 0.9), white, strict=True)]
+    )
+    raw = as_raw(sources @ MODEL.mixing.T)
+    fit_ica(raw, structure="time").save(tmp_path / "a-ica.fif")
+    ica = mne.preprocessing.read_ica(tmp_path / "a-ica.fif")
+    assert ica.fit_params["structure"] == "time"
+    assert bssjax.metrics.column_angle(ica.get_components(), MODEL.mixing) < 2
 
 
 def test_blinks_are_found_and_removed_from_real_eeg(data, tmp_path):
