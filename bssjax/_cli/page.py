@@ -1,10 +1,11 @@
 """The one-page picture that `bssjax separate` writes."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Inexact
 
 from bssjax import plot
 from bssjax._model.containers import Mixture
@@ -18,7 +19,7 @@ _HISTOGRAM_SAMPLES = 50_000
 
 
 def draw(path: Path, result: Separation, recording: Recording, title: str) -> None:
-    """Each source over time with its histogram, beside the mixing matrix and the fit's progress."""
+    """The sources, beside the mixing matrix and the progress of the search."""
     from matplotlib.figure import Figure  # after `plot`, which says how to install it
 
     n_sensors, n_sources = result.model.mixing.shape
@@ -29,7 +30,13 @@ def draw(path: Path, result: Separation, recording: Recording, title: str) -> No
     heading += f", the first {shown} shown" if shown < n_sources else ""
     figure.suptitle(heading, parse_math=False, usetex=False)
     left, right = figure.subfigures(1, 2, width_ratios=[5, 2])
-    _draw_sources(left, result, recording, shown)
+    shares = result.variance_share[:shown]
+    if recording.image_shape is not None:
+        titles = [f"source {j}: {percent(share)} of the variance" for j, share in enumerate(shares)]
+        _draw_pictures(left, result.sources.reshape(*recording.image_shape, -1), titles)
+    else:
+        titles = [f"source {j}\n{percent(share)}" for j, share in enumerate(shares)]
+        _draw_sources(left, result, recording, titles)
 
     ratios = [height - 3, 2.5] if result.history is not None else [1]
     axes = right.subplots(len(ratios), height_ratios=ratios, squeeze=False)[:, 0]
@@ -41,43 +48,67 @@ def draw(path: Path, result: Separation, recording: Recording, title: str) -> No
     plot.mixing_matrix(result.model.mixing / np.where(size, size, 1), channels=names, ax=axes[0])
     axes[0].set_title("mixing matrix, rows scaled to length 1", fontsize="medium")
     if result.history is not None:
-        plot.convergence(result.history, ax=axes[1])
+        plot.convergence(result, ax=axes[1])
         state = "converged" if result.converged else "not converged"
-        axes[1].set_title(f"last run of the fit: {state}", fontsize="medium")
+        what = f"the search, {count(len(result.runs), 'run')}" if result.runs else "the last run"
+        axes[1].set_title(f"{what}: {state}", fontsize="medium")
     figure.savefig(path, dpi=110)
 
 
-def _draw_sources(figure: Any, result: Separation, recording: Recording, shown: int) -> None:
-    sources = result.sources[:, :shown]
-    traces, bars = figure.subplots(shown, 2, width_ratios=[6, 1], squeeze=False).T
+def _draw_pictures(figure: Any, sources: Inexact[np.ndarray, "H W n"], names: list[str]) -> None:
+    shown, (height, width, _) = len(names), sources.shape
+    # The grid in which the pictures are largest.
+    room = figure.bbox.height / figure.bbox.width
+    across = max(
+        range(1, shown + 1), key=lambda k: min(1 / k / width, room / math.ceil(shown / k) / height)
+    )
+    axes = [figure.add_subplot(math.ceil(shown / across), across, j + 1) for j in range(shown)]
+    plot.signals(sources[..., :shown], names=names, axes=axes)
+
+
+def _draw_sources(figure: Any, result: Separation, recording: Recording, names: list[str]) -> None:
+    sources = result.sources[:, : (shown := len(names))]
+    is_complex = np.iscomplexobj(sources)
+    ratios = [3 if is_complex and shown < 4 else 6, 1]
+    traces, bars = figure.subplots(shown, 2, width_ratios=ratios, squeeze=False).T
     rows, outline = _outline(sources)
     time, unit = rows, "sample"
     if recording.time is not None and recording.time.dtype.kind in "fiu":
         time, unit = recording.time[rows], recording.time_name or "time"
     elif recording.sample_rate:
         time, unit = rows / recording.sample_rate, "seconds"
-    shares = result.variance_share[:shown]
-    names = [f"source {j}\n{percent(share)}" for j, share in enumerate(shares)]
     plot.signals(outline, time=time, names=names, axes=traces)
 
-    mixture = Mixture(*(field[:shown] for field in vars(result.model.mixture).values()))
+    mixture = None
+    # Otherwise it is the law of the sources' coefficients, and not of their samples.
+    if result._structure is None or result._structure.neighbours is None:
+        mixture = Mixture(*(field[:shown] for field in vars(result.model.mixture).values()))
     # At random, since a stride could fall in step with a periodic source.
     size = min(len(sources), _HISTOGRAM_SAMPLES)
     chosen = np.sort(np.random.default_rng(0).choice(len(sources), size, replace=False))
-    plot.histograms(sources[chosen], mixture, bins=40, names=[""] * shown, axes=bars)
+    if is_complex:
+        plot.constellations(sources[chosen], mixture, names=[""] * shown, axes=bars)
+    else:
+        plot.histograms(sources[chosen], mixture, bins=40, names=[""] * shown, axes=bars)
+    for ax in bars:
+        ax.set(xlabel="", ylabel="")
     for ax in (*traces[:-1], *bars):
         ax.set_xticks([])
     for ax in (*traces, *bars):
         ax.set_yticks([])
     traces[-1].set_xlabel(unit, parse_math=False, usetex=False)
     traces[0].set_title("sources, with their shares of the variance", fontsize="medium")
-    bars[0].set_title("histogram and prior", fontsize="medium")
+    kind = "constellation" if is_complex else "histogram"
+    bars[0].set_title(kind + " and prior" * (mixture is not None), fontsize="medium")
 
 
-def _outline(sources: Float[np.ndarray, "T n"]) -> tuple[np.ndarray, Float[np.ndarray, "P n"]]:
+def _outline(sources: Inexact[np.ndarray, "T n"]) -> tuple[np.ndarray, Inexact[np.ndarray, "P n"]]:
     """Rows and values that look like the whole: the least and greatest under each pixel."""
     if len(sources) <= 4 * _PIXELS:
         return np.arange(len(sources)), sources
+    if np.iscomplexobj(sources):
+        (rows, real), (_, imaginary) = _outline(sources.real), _outline(sources.imag)
+        return rows, real + 1j * imaginary
     starts = np.linspace(0, len(sources), _PIXELS, endpoint=False).astype(np.int64)
     extremes = [(part.min(0), part.max(0)) for part in np.split(sources, starts[1:])]
     return np.repeat(starts, 2), np.reshape(extremes, (2 * _PIXELS, -1))

@@ -14,19 +14,20 @@ from typing import Any
 import numpy as np
 from jaxtyping import Inexact
 
-from bssjax._cli import flags, folder
+from bssjax._cli import flags, folder, report
 from bssjax._recording.screening import Named, SeparationWarning
 from bssjax._search.knowledge import MOST_SOURCES
-from bssjax._separate.result import Separation, describe_noise
+from bssjax._separate.result import Separation
 from bssjax._separate.saved import load_fit, save_fit
 from bssjax._separate.separate import separate
 from bssjax.io import Recording, read
-from bssjax.io._messages import count, listing, percent
+from bssjax.io._messages import count, listing
 from bssjax.io._write import check_size, targets, write
 
 _MODEL, _PAGE, _CLEANED = "model.npz", "summary.png", "cleaned"
 # The library's messages, in the words of the command line.
 _FLAGS = {
+    'structure="time" or "image"': "--structure time or image",
     'n_sources="auto"': "--n-sources auto",
     'expectation="exact"': "--expectation exact",
     "for n_sources": "for --n-sources",
@@ -60,9 +61,10 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _complain(kind: str, message: object) -> None:
-    text = _CHOICE.sub(r"--\1 \2", str(message))
+    text = str(message)
     for keyword, flag in _FLAGS.items():
         text = text.replace(keyword, flag)
+    text = _CHOICE.sub(r"--\1 \2", text)
     _say(f"{kind}: {text}", stream=sys.stderr)
 
 
@@ -85,8 +87,9 @@ def _separate_files(arguments: argparse.Namespace) -> None:
     files = flags.expand(arguments.files)
     recording = read(files, **_given(arguments, flags.READING))
     _say(*recording.notes)
-    x = _shaped(recording, arguments.structure)
     saved = arguments.model and _load(arguments.model, recording)
+    structure = saved._structure.kind if saved and saved._structure else arguments.structure
+    x = _shaped(recording, structure, "The model" if saved else "--structure image")
     most = saved.model.mixing.shape[1] if saved else arguments.n_sources
     most = min(most if isinstance(most, int) else len(recording.channels), MOST_SOURCES)
     if remove and remove[-1] >= most:
@@ -111,7 +114,7 @@ def _separate_files(arguments: argparse.Namespace) -> None:
             mapped = scratch / "sources.npy" if recording.kind == "array" else None
             if saved or mapped:
                 result = result.apply(x, out=mapped)
-            _describe(result, fitted=not saved)
+            _say(*report.describe(result, recording, fitted=not saved))
             _write_signals(scratch, result, recording, remove)
             if page:
                 _draw(page, scratch / _PAGE, result, recording, files)
@@ -149,11 +152,11 @@ def _write_signals(
         _say(*write(where / _CLEANED, rest, recording.channels, recording, cleaned=True))
 
 
-def _shaped(recording: Recording, structure: str | None) -> np.ndarray:
+def _shaped(recording: Recording, structure: str | None, asker: str) -> np.ndarray:
     if structure != "image":
         return recording.data
     if recording.image_shape is None:
-        raise ValueError("--structure image needs PNG or TIFF pictures, and this is no picture.")
+        raise ValueError(f"{asker} needs PNG or TIFF pictures, and this is no picture.")
     return recording.data.reshape(*recording.image_shape, -1)
 
 
@@ -170,6 +173,11 @@ def _load(path: Path, recording: Recording) -> Separation:
             f"{path} is a model of {count(len(model.mixing), 'channel')}, and the recording has "
             f"{len(recording.channels)}. Choose them with --columns."
         )
+    kinds = [
+        "complex" if np.iscomplexobj(one) else "real" for one in (model.mixing, recording.data)
+    ]
+    if kinds[0] != kinds[1]:
+        raise ValueError(f"{path} is a model of {kinds[0]} data, and the recording is {kinds[1]}.")
     if channels is not None and channels != recording.channels:
         _complain(
             "Warning",
@@ -201,21 +209,6 @@ def _source_names(where: Path, n_sources: int, recording: Recording) -> tuple[Pa
     if recording.kind in ("audio", "image"):
         return where / "source", [str(j) for j in range(n_sources)]
     return where / "sources", [f"source_{j}" for j in range(n_sources)]
-
-
-def _describe(result: Separation, fitted: bool) -> None:
-    shares = result.variance_share
-    summary = f"{count(len(shares), 'source')}, with {shares.sum():.1%} of the variance"
-    if result.evidence:
-        _say(f"Compared the evidence for {listing(result.evidence)} sources.")
-    # The remark ends with "of it", which is the variance.
-    noise = f"; {remark}" if (remark := describe_noise(result)) else ""
-    _say(
-        f"Found {summary}{noise}."
-        if fitted
-        else f"Applied a model of {summary} that it was fitted to{noise}.",
-        f"Their shares, from source 0: {listing(map(percent, shares))}.",
-    )
 
 
 @dataclass(frozen=True)

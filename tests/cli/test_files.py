@@ -15,8 +15,9 @@ from scipy.io import wavfile
 import bssjax
 from bssjax._cli import page
 from bssjax._cli import separate as command
+from bssjax._structure.fitting import Structure
 from bssjax.io import read
-from tests.cli.test_command import DRAW_PAGE, X, _folder, names, run  # noqa: F401
+from tests.cli.test_command import DRAW_PAGE, SOURCES, X, _folder, names, run  # noqa: F401
 from tests.results import MODEL
 
 
@@ -41,17 +42,26 @@ def test_flags_reach_the_fit_only_when_given(calls):
 
 def test_the_report_names_flags_and_a_noise_in_doubt(monkeypatch, capsys):
     def separate(*_):
-        warnings.warn('outliers="keep" keeps them', bssjax.SeparationWarning, stacklevel=1)
+        advice = 'outliers="keep", or structure="time" or "image"'
+        warnings.warn(advice, bssjax.SeparationWarning, stacklevel=1)
         return bssjax.Separation(MODEL).apply(X)
 
     monkeypatch.setattr(command, "separate", separate)
     assert run("x.csv --out a") == 0
     said, warned = capsys.readouterr()
-    assert warned == "Warning: --outliers keep keeps them\n"
+    assert warned == "Warning: --outliers keep, or --structure time or image\n"
     assert "noise" not in said
     monkeypatch.setattr(bssjax.Separation, "noise_range", (0 * MODEL.noise_var, MODEL.noise_var))
     assert run("x.csv --out b") == 0
     assert "variance; the data do not fix the noise, which may be 0% to" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("order", ["shuffled", "sorted"])
+def test_the_report_names_structure_where_rows_are_alike(order, monkeypatch, capsys):
+    x = X[np.argsort(SOURCES[:, 0])] if order == "sorted" else X
+    monkeypatch.setattr(command, "separate", lambda _: bssjax.Separation(MODEL).apply(x))
+    assert run("x.csv --out a") == 0
+    assert ("--structure time" in capsys.readouterr().out) == (order == "sorted")
 
 
 def test_a_picture_is_fitted_in_its_shape(tmp_path, monkeypatch, capsys):
@@ -63,7 +73,9 @@ def test_a_picture_is_fitted_in_its_shape(tmp_path, monkeypatch, capsys):
     def separate(x, structure):
         assert_array_equal(x[0], pixels)
         fields = {"evidence": None, "noise_range": None, "variance_share": np.array([0.6, 0.4])}
-        return SimpleNamespace(model=MODEL, sources=sources, **fields)
+        return SimpleNamespace(
+            model=MODEL, sources=sources, _structure=Structure("image", None), **fields
+        )
 
     monkeypatch.setattr(command, "separate", separate)
     monkeypatch.setattr(command, "save_fit", lambda *_: None)
