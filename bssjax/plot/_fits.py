@@ -88,11 +88,13 @@ def _draw_search(ax: Axes, runs: Sequence[Run], field: str) -> Float[np.ndarray,
         done += len(curve)
     ax.legend([lines[n] for n in sizes], [f"{n:,} samples" for n in sizes], fontsize="small")
     values = np.concatenate(curves)
-    ends = [curve[-1] for curve in curves if np.isfinite(curve[-1])]
-    if field == "objective" and len(ends) > 1 and (spread := np.ptp(ends)):
-        # A poor start would leave no room for the differences between the runs' ends.
-        low, high = max(np.nanmin(values), min(ends) - 2 * spread), max(ends)
-        ax.set_ylim(low - 0.05 * (high - low), high + 0.1 * (high - low))
+    finite = values[np.isfinite(values)]
+    if field == "objective" and len(finite):
+        # Poor starts would leave no room for the differences between the runs' ends.
+        ends = [curve[-1] for curve in curves if np.isfinite(curve[-1])]
+        low, high = min([np.quantile(finite, 0.2, method="higher"), *ends]), finite.max()
+        if low < high:
+            ax.set_ylim(low - 0.3 * (high - low), high + 0.1 * (high - low))
     return values
 
 
@@ -122,7 +124,8 @@ def mixing_matrix(
     ax.figure.colorbar(image, ax=ax, label="" if signed else "modulus")
     if not signed and (side := max(values.shape)) <= MOST_TICKS:
         arrows = np.ma.masked_where(values == 0, np.exp(1j * np.angle(values)))
-        ax.quiver(*parts(arrows), pivot="middle", scale=2.5 * side, width=0.03 / max(side, 3))
+        size = {"scale": 2.5 * side, "width": 0.04 / max(side, 3)}
+        ax.quiver(*parts(arrows), pivot="middle", edgecolor="white", linewidth=0.5, **size)
     rows = range(0, n_sensors, math.ceil(n_sensors / MOST_TICKS))
     ax.set_yticks(rows, [channels[i] for i in rows], **PLAIN)
     ax.xaxis.set_major_locator(_whole_ticks())

@@ -98,7 +98,7 @@ def signals(
     for j, ax in enumerate(axes):
         lines = []
         for part, take in zip(parts(values[:, j]), (np.real, np.imag), strict=False):
-            lines += ax.plot(at, part, linewidth=0.8)
+            lines += ax.plot(at, part, linewidth=0.8, alpha=0.6 if lines else None)
             if band:
                 edges = (take(edge[:, j]) for edge in band)
                 ax.fill_between(at, *edges, color=lines[-1].get_color(), alpha=0.3, linewidth=0)
