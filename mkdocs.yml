@@ -55,6 +55,7 @@ plugins:
           paths: [.]
           options:
             docstring_section_style: list
+            extensions: [docs/site/signatures.py]
             filters: ["!^_"]
             heading_level: 2
             inherited_members: true
@@ -62,7 +63,7 @@ plugins:
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
-            show_if_no_docstring: true
+            show_labels: false
             show_root_heading: true
             show_signature_annotations: true
             show_source: false

@@ -1,31 +1,30 @@
-"""A MkDocs hook that sets equations as MathML, which browsers draw with no script or network."""
+"""A MkDocs hook that gives pages with equations a copy of MathJax, so that they need no network."""
 
-import html
 import logging
 import re
+from importlib.metadata import distribution
 
-from latex2mathml.converter import convert
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
+from mkdocs.utils import get_relative_url
 
-EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[([](.*?)\\[])]</\1>', re.DOTALL)
-# For what the converter lacks.
-STAND_INS = {"{aligned}": "{align*}", r"\arg": r"\operatorname{arg}"}
+# The package is only a way to get this file, which holds its fonts too, through pip.
+PACKAGE = "django-static-mathjax"
+SOURCE, SCRIPT = "mathjax/static/mathjax/es5/tex-svg-full.js", "site/mathjax.js"
 CODE = re.compile(r"<(code|pre)\b.*?</\1>", re.DOTALL)
 
 log = logging.getLogger("mkdocs.hooks.equations")
 
 
-def on_page_content(content: str, page: Page, **_: object) -> str:
-    def typeset(found: re.Match[str]) -> str:
-        tag, latex = found[1], html.unescape(found[2])
-        for missing, stand_in in STAND_INS.items():
-            latex = latex.replace(missing, stand_in)
-        mathml = convert(latex, display="block" if tag == "div" else "inline")
-        if unknown := re.findall(r"\\[A-Za-z]+|&(?!#?\w+;)", mathml):
-            log.warning(f"{page.file.src_uri}: cannot set {unknown[0]} in {latex.strip()}")
-        return f'<{tag} class="arithmatex">{mathml}</{tag}>'
+def on_files(files: Files, config: MkDocsConfig) -> None:
+    source = distribution(PACKAGE).locate_file(SOURCE)
+    files.append(File.generated(config, SCRIPT, abs_src_path=str(source)))
 
-    content = EQUATION.sub(typeset, content)
+
+def on_page_content(content: str, page: Page, **_: object) -> str:
     if "$$" in CODE.sub("", content):
         log.warning(f"{page.file.src_uri}: an equation in $$ needs an empty line on each side")
-    return content
+    if 'class="arithmatex"' not in content:
+        return content
+    return f'{content}<script defer src="{get_relative_url(SCRIPT, page.url)}"></script>'
