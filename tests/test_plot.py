@@ -108,7 +108,8 @@ def test_a_separation_shows_its_whole_search():
     assert [line.get_color() for line in ax.lines] == ["C0", "C0", "C1"]
     assert_array_equal(ax.lines[1].get_ydata(), runs[1].objective)
     assert [text.get_text() for text in ax.get_legend().texts] == ["100 samples", "1,000 samples"]
-    assert -4 < ax.get_ylim()[0] < -2.5 < -2 < ax.get_ylim()[1]
+    low, high = ax.get_ylim()
+    assert [low < value < high for run in runs for value in run.objective] == [False] + [True] * 5
     assert_array_equal(plot.convergence(result, "step_size").lines[0].get_ydata(), [1, 0.5, 0.1])
     assert len(plot.convergence(result, "mixing").lines) == 4
 

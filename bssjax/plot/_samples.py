@@ -96,7 +96,7 @@ def signals(
             ax.tick_params("y", labelsize="small")  # so that a low panel has room for a scale
     axes = several(axes, count)
     for j, ax in enumerate(axes):
-        lines = []
+        lines: list[Any] = []
         for part, take in zip(parts(values[:, j]), (np.real, np.imag), strict=False):
             lines += ax.plot(at, part, linewidth=0.8, alpha=0.6 if lines else None)
             if band:
