@@ -96,17 +96,18 @@ def finish_early(
     outweighs the complete data. The rule does not wait for that: it ignores the scales, and sets
     them at the end.
     """
-    new = step.model
+    new, distance = step.model, step.distance
+    assert distance is not None
     if not {"mixing", "means", "variances"} <= {*learn}:
         done = _standardized_change(old, new, count) < limit
-        return step._replace(distance=jnp.where(done, 0, step.distance))
+        return step._replace(distance=jnp.where(done, 0, distance))
     change = _scale_change(new, prior)
     done = _standardized_change(_unit_sources(old), _unit_sources(new), count) < limit
     done &= abs(change).max() < _NEAR_SCALE
     scaled = rescale(new, jnp.zeros_like(change), 1 + jnp.where(done, change, 0))
     gain = jnp.where(done, log_prior(scaled, prior) - log_prior(new, prior), 0)
     return step._replace(
-        model=scaled, objective=step.objective + gain, distance=jnp.where(done, 0, step.distance)
+        model=scaled, objective=step.objective + gain, distance=jnp.where(done, 0, distance)
     )
 
 

@@ -29,7 +29,8 @@ _MEMORY_SIZE = 20
 _LONGEST_STEP = 0.5
 _SHORTEST_FRACTION = 1e-3
 
-Scalar, Vector = Float[Array, ""], Float[Array, " P"]
+Scalar = Float[Array, ""]
+Vector = Float[Array, " P"]
 
 
 class Point(NamedTuple):

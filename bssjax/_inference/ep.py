@@ -273,7 +273,7 @@ def _redo(
 
         def sweep(carry: tuple, index: Array) -> tuple[tuple, None]:
             now = own_sites.with_sites(gram, some, carry[1])
-            return own_sites.sweep(unit.mixture, *now, *carry[:2], index, ratio), None
+            return own_sites.sweep(unit.mixture, *now, carry[0], carry[1], index, ratio), None
 
         zero, one = jnp.zeros_like(some), jnp.ones(some.shape, var.dtype)
         start = zero, one, own_sites.Cavities(zero, one, zero)

@@ -93,7 +93,9 @@ def sweep(
 
 def settle(mixture: Mixture, gram: np.ndarray, heard: np.ndarray) -> Cavities:
     """On the host, where each sample can stop as soon as it has settled."""
-    active, site, site_var = np.arange(len(heard)), np.zeros_like(heard), np.ones(heard.shape)
+    site: Any = np.zeros_like(heard)
+    site_var: Any = np.ones(heard.shape)
+    active = np.arange(len(heard))
     found = Cavities(site.copy(), site_var.copy(), site.copy())
     now = gram, heard
     for index in range(N_SWEEPS):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Inexact, Key
 
@@ -14,7 +15,15 @@ from bssjax._inference.label_prior import apply_label_prior
 from bssjax._inference.results import Posterior
 from bssjax._inference.samples import Samples
 from bssjax._model.algebra import n_parts, real_dtype
-from bssjax._model.checks import check_count, check_data, check_key, check_model, check_width
+from bssjax._model.checks import (
+    check_count,
+    check_data,
+    check_key,
+    check_model,
+    check_width,
+    numeric_array,
+    working_dtype,
+)
 from bssjax._model.containers import Model
 from bssjax._runtime.tracing import compiled, is_traced
 
@@ -31,6 +40,18 @@ def check_inputs(model: Model, x: Data, label_prior: LabelPrior = None) -> tuple
     return apply_label_prior(model, samples, label_prior)
 
 
+def check_query(model: Model, x: Data, label_prior: LabelPrior = None) -> tuple[Model, Samples]:
+    """For answers that do not depend on the origin. A far offset is taken off before rounding."""
+    if isinstance(model, Model) and not isinstance(x, Samples) and not is_traced((model, x)):
+        wide, x = check_model(model, wide=True), numeric_array("x", x)
+        noise = np.diag(wide.noise_var).real if wide.noise_var.ndim == 2 else wide.noise_var
+        far = (abs(wide.offset) > 1e3 * np.sqrt(noise)).any()
+        if far and x.shape[1:] == wide.offset.shape and n_parts(x) >= n_parts(wide.offset):
+            dtype, model = working_dtype(x), wide.replace(offset=0 * wide.offset)
+            x = check_data(np.asarray(x) - wide.offset).astype(dtype)
+    return check_inputs(model, x, label_prior)
+
+
 def engine_for(model: Model, expectation: str) -> Engine:
     return choose_engine(expectation, count_labels(model.mixture), model.mixing.shape)
 
@@ -44,7 +65,7 @@ def log_likelihood(
     `label_prior` (T, n, q) holds each sample's own p(z_j = k), in place of the mixture's weights;
     a 0 rules a label out.
     """
-    model, samples = check_inputs(model, x, label_prior)
+    model, samples = check_query(model, x, label_prior)
     return _log_likelihood(model, samples, engine_for(model, expectation))
 
 
@@ -72,7 +93,7 @@ def posterior(
     """
     if interval is not None and not is_traced(interval) and not 0 < interval < 1:
         raise ValueError(f"interval must be a probability between 0 and 1, not {interval!r}")
-    model, samples = check_inputs(model, x, label_prior)
+    model, samples = check_query(model, x, label_prior)
     engine = engine_for(model, expectation)
     wanted = ("mean", "var", "labels") + ("covariance",) * covariance
     found = describe(model, samples, engine, wanted + ("probabilities",) * probabilities)
@@ -148,7 +169,7 @@ def sample_posterior(
     joins each source's posterior mixture to the others' by a Gaussian copula; complex sources draw
     their labels apart. `label_prior` (T, n, q) replaces the mixture's weights for each sample.
     """
-    model, samples = check_inputs(model, x, label_prior)
+    model, samples = check_query(model, x, label_prior)
     engine = engine_for(model, expectation)
     return _draws(check_key(key), model, samples, engine, check_count("n_draws", n_draws))
 

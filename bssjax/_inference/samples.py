@@ -55,8 +55,8 @@ def shard(x: Inexact[Array, "T m"], devices: Sequence[Any] | None = None) -> Sam
         per_device = int(multihost_utils.process_allgather(np.int32(per_device)).max())
     padding = per_device * n_local - len(rows)
     weights = np.pad(np.ones(len(rows), real_dtype(rows.dtype)), (0, padding))
-    x = np.pad(rows, ((0, padding), (0, 0)), mode="edge")
-    return Samples(place(x, mesh), place(weights, mesh), mesh=mesh)
+    rows = np.pad(rows, ((0, padding), (0, 0)), mode="edge")
+    return Samples(place(rows, mesh), place(weights, mesh), mesh=mesh)
 
 
 def place(local: np.ndarray, mesh: Mesh) -> Array:

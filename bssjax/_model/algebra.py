@@ -72,6 +72,7 @@ def flatten(tree: Any) -> tuple[Float[Array, " P"], Callable[[Array], Any]]:
 
     def unflatten(vector: Float[Array, " P"]) -> Any:
         pairs = zip(unravel(vector), leaves, strict=True)
-        return layout.unflatten(join_parts(new, old).reshape(old.shape) for new, old in pairs)
+        joined = [join_parts(new, old).reshape(old.shape) for new, old in pairs]
+        return jax.tree.unflatten(layout, joined)
 
     return vector, unflatten

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -125,6 +126,15 @@ def check_data(x: Any, name: str = "x") -> Inexact[Array, "T m"]:
         raise ValueError(
             f"{name} must be finite, but {found} (bssjax.separate treats NaN as missing)"
         )
+    if not is_traced(x) and x.dtype.itemsize < given.dtype.itemsize:
+        some = np.asarray(given[:: 1 + len(x) // 1024])
+        if (abs(some.astype(x.dtype) - some).max(0) > 0.01 * some.std(0))[some.std(0) > 0].any():
+            warnings.warn(
+                f"{name} has an offset so large that {x.dtype} loses its variation: subtract its "
+                "mean, or turn on jax_enable_x64",
+                RuntimeWarning,
+                stacklevel=4,
+            )
     return x
 
 

@@ -13,7 +13,7 @@ from bssjax._model.checks import working_dtype
 from bssjax._recording import gaps, precision, screening
 from bssjax._recording.faults import find_faults, no_faults
 from bssjax._recording.screening import Raw, name_channels, warn
-from bssjax._recording.units import Units, find_units, reduced_units
+from bssjax._recording.units import find_units, reduced_units
 
 # Of a memory-mapped recording, this many numbers are held in memory and the rest is streamed.
 _RESIDENT_NUMBERS = 2**22
@@ -43,7 +43,7 @@ class Request(NamedTuple):
     @property
     def reducible_to(self) -> int | None:
         """`n_sources`, unless it is open or the fit needs the channels themselves."""
-        bound = self.is_complex or self.has_mixing_prior or np.ndim(self.noise_var) == 2
+        bound = self.is_complex or self.has_mixing_prior or getattr(self.noise_var, "ndim", 0) == 2
         return self.n_sources if isinstance(self.n_sources, int) and not bound else None
 
     def reduces(self, shape: tuple[int, int]) -> bool:

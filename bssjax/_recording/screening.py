@@ -1,5 +1,6 @@
 """A first look at a recording: is it usable, and which channels and samples are not."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -29,7 +30,7 @@ class Named(NamedTuple):
 
 def warn(message: str) -> None:
     """Warn at the first line of the call stack that is outside this package."""
-    package, frame, level = str(Path(__file__).parents[1] / "_"), sys._getframe(), 1
+    package, frame, level = f"{Path(__file__).parents[1]}{os.sep}", sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SeparationWarning, stacklevel=level)

@@ -70,7 +70,8 @@ def load(device: Any, function: Callable[..., Any], *arrays: Any, **static: Any)
             name = function.__module__, function.__qualname__, device.id, _setting(device)
             digest = hashlib.sha256(repr((name, key[1:])).encode()).hexdigest()
             sharding = SingleDeviceSharding(device)
-            like = tree.unflatten(jax.ShapeDtypeStruct(*one, sharding=sharding) for one in shapes)
+            structs = [jax.ShapeDtypeStruct(*one, sharding=sharding) for one in shapes]
+            like = jax.tree.unflatten(tree, structs)
             _loaded[key] = _restore(digest, device) or _build(
                 digest, device, function, like, static
             )
@@ -137,8 +138,11 @@ def _restore(digest: str, device: Any) -> Program | None:
         return None
     try:
         _link_factorisations(device)
+        code, arguments, results = pickle.loads(zlib.decompress(contents))
         executable = serialize_executable.deserialize_and_load(
-            *pickle.loads(zlib.decompress(contents)),
+            code,
+            arguments,
+            results,
             backend=device.client,
             execution_devices=[device],
         )

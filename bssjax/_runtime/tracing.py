@@ -44,7 +44,7 @@ def _auto_sharded(function: Function) -> Function:
             return function(*args, **kwargs)
 
         def call(arrays: dict[int, Any]) -> Any:
-            args, kwargs = tree.unflatten(arrays.get(i, leaf) for i, leaf in enumerate(leaves))
+            args, kwargs = jax.tree.unflatten(tree, [arrays.get(*one) for one in enumerate(leaves)])
             return function(*args, **kwargs)
 
         # Data from `shard` bring a mesh of their own, and the other arguments join them there.

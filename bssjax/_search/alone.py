@@ -19,7 +19,7 @@ from bssjax._search.runner import tabulate
 _FURTHEST = 1e12
 
 
-def noise_whitener(model: Model, present: Bool[np.ndarray, " m"]) -> Callable[[Any], Any]:
+def noise_whitener(model: Model, present: Bool[np.ndarray, " m"]) -> Callable[..., Any]:
     """The triangular map, or its adjoint, that gives the channels present unit noise."""
     if model.noise_var.ndim == 2:
         whitener = np.linalg.inv(np.linalg.cholesky(model.noise_var[present][:, present]))
@@ -69,7 +69,7 @@ def piece(device: Any, width: int, n_columns: int, dtype: np.dtype) -> Samples:
     return Samples(like[0], rows=like[1], block_size=min(block_rows(width, size, device), size))
 
 
-def in_pieces(program: Callable[..., Any], like: Samples, first: Any, *arrays: np.ndarray) -> Any:
+def in_pieces(program: Callable[..., Any], like: Samples, first: Any, *arrays: Any) -> Any:
     """`program(first, samples, *others)` on any number of rows, a piece at a time."""
     size, real, results = like.x.shape[0], real_dtype(like.x.dtype), []
     for start in range(0, len(arrays[0]), size):

@@ -5,13 +5,14 @@ They take JAX arrays, or NumPy arrays, for which there is nothing to compile.
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Float, Inexact
 
 from bssjax._model.algebra import adjoint, n_parts, power
 from bssjax._model.containers import Model
 from bssjax._runtime.tracing import iterate
 from bssjax._search.histograms import plain_guess
 
+Array = Any  # of either library
 Rows = Inexact[Array, "T m"]
 
 

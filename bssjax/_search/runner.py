@@ -154,8 +154,9 @@ class Runner:
             self.journal.record(progress, history)
             self.report(len(rows), float(history.objective[-1]) / count)
         assert history is not None
-        objective = history.objective.astype(float) / count - self.data.units.log_volume
-        self.runs.append(Run(_describe(model, noise), count, objective, history.step_size))
+        objective = np.asarray(history.objective, float) / count - self.data.units.log_volume
+        steps = np.asarray(history.step_size)
+        self.runs.append(Run(_describe(model, noise), count, objective, steps))
         return Climb(jax.tree.map(np.asarray, progress), history, count, errors, noise, engine.name)
 
     def expect(self, like: Model) -> None:

@@ -1,6 +1,7 @@
 """A finished fit as the user gets it: warnings, units, scale, sign and order."""
 
 from operator import itemgetter
+from typing import Any
 
 import jax
 import numpy as np
@@ -96,7 +97,7 @@ def present(
     return rows[-1], history, _doubt_outward(outcome.doubt, rows[-1], order, units)
 
 
-def _convention(model: Model, prior: Prior) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _convention(model: Model, prior: Prior) -> tuple[Any, Any, np.ndarray]:
     """The shift, signed scale and order that learnt sources are given."""
     mean, var = source_moments(model.mixture)
     order, scale = np.arange(len(mean)), np.ones_like(var)

@@ -151,7 +151,7 @@ class Separation:
 
         `out` names a new .npy file to write the sources to, and to map them from.
         """
-        x, _, extent = screening.as_ordered(x, self._structure and self._structure.kind)
+        x, _, extent = screening.as_ordered(x, self._structure.kind if self._structure else None)
         check_width(x.shape, len(self.model.mixing))
         check_new_file(out)
         screening.channel_ranges(x)
@@ -164,8 +164,8 @@ class Separation:
         if name not in self._arrays:
             if self._x is None:
                 raise ValueError("this result holds a model alone: call .apply(x) for sources")
-            dtype = {"mean": self._dtype, "var": real_dtype(self._dtype), "labels": np.int32}[name]
-            self._fill(values := np.empty(self._shape, dtype), name)
+            kinds: Any = {"mean": self._dtype, "var": real_dtype(self._dtype), "labels": np.int32}
+            self._fill(values := np.empty(self._shape, kinds[name]), name)
             self._arrays[name] = values
         return self._arrays[name]
 

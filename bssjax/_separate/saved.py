@@ -160,7 +160,8 @@ def _result_from(arrays: Arrays, model: Model) -> Separation:
         }
     history = _history_from(arrays, model) if _has(arrays, "history") else None
     converged = bool(_take(arrays, "result.converged", (), "b"))
-    private = _learnt_from(arrays, model) | {"_requested": requested, "_arrays": samples}
+    private = _learnt_from(arrays, model)
+    private.update(_requested=requested, _arrays=samples)
     if _has(arrays, "runs"):
         private["_runs"] = _runs_from(arrays)
     return Separation(model, history, converged, engine, evidence, **private)

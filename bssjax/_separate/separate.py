@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from contextlib import closing
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from tqdm import tqdm
 

@@ -122,7 +122,7 @@ def refine(
         step, error = pairs.error((after - before)[i, j]), np.zeros((size, size))
         variances = np.diagonal(pairs.covariance, 0, 1, 2)
         error[i, j], error[j, i] = step.T
-        error *= _LONGEST_STEP / max(np.linalg.norm(error, 2), _LONGEST_STEP)
+        error *= _LONGEST_STEP / max(float(np.linalg.norm(error, 2)), _LONGEST_STEP)
         power = (y**2).mean(1, dtype=float)
         scale = np.sqrt(np.maximum(power - np.diag(after), 0.01 * power))
         model = model.replace(

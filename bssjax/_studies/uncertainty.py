@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Key
 from bssjax._algorithms.base import Problem
 from bssjax._algorithms.quasi_newton import QuasiNewton
 from bssjax._inference.engines import count_labels
-from bssjax._inference.queries import Data, check_inputs
+from bssjax._inference.queries import Data, check_query
 from bssjax._loop import implicit
 from bssjax._model.algebra import n_parts, phase, power
 from bssjax._model.checks import check_count, check_learn, check_model, check_prior, fixed_key
@@ -40,7 +40,7 @@ def standard_errors(
     algorithm = QuasiNewton(check_learn(learn), expectation)
     if "mixing" not in algorithm.learn:
         raise ValueError('learn must include "mixing", whose errors these are')
-    model, samples = check_inputs(model, x)
+    model, samples = check_query(model, x)
     if (size := sum(leaf.size for leaf in jax.tree.leaves(model))) > _MOST_PARAMETERS:
         raise ValueError(f"the model has {size} parameters, and the limit is {_MOST_PARAMETERS}")
     problem = Problem(samples, check_prior(prior, model), count_labels(model.mixture))
