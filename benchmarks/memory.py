@@ -7,6 +7,7 @@ import argparse
 import tempfile
 import threading
 import time
+from contextlib import closing
 from pathlib import Path
 
 import jax
@@ -16,7 +17,8 @@ import bssjax
 from benchmarks import machine, scores, suite
 from bssjax._inference.ep import Propagation
 from bssjax._model.examples import binary_example
-from bssjax._recording.prepared import Prepared
+from bssjax._recording.prepared import Prepared, Request
+from bssjax._search.passes import Passes
 
 
 def gradients(options):
@@ -68,17 +70,14 @@ def _separate_file(folder):
 
 def _pass_seconds(x):
     """One streamed pass with a fixed model, in the units that `separate` fits in."""
-    data = Prepared(x, range(4), 0, False, None)
+    data = Prepared(x, range(4), 0, Request())
     data.streams = True
     model = bssjax.Model(np.eye(4), bssjax.Mixture.pam(4, 4, 0.1), 0.1, np.zeros(4))
-    model, source = jax.tree.map(np.float32, model), data.everything()
-    one_pass = jax.jit(Propagation().statistics).lower(model, source).compile()
-    return np.median(
-        [
-            machine.seconds(lambda: one_pass(model, source))
-            for _ in range(3 if len(x) < 10**8 else 1)
-        ]
-    )
+    engine = Propagation(adaptive=True)
+    tables = jax.jit(engine.tabulate)(jax.tree.map(np.float32, model))
+    with closing(Passes(data, jax.devices())) as passes:
+        one_pass, _ = passes.plan(engine, tables, 16, None)
+        return machine.race(lambda: one_pass(tables), repeats=1)[1][0]
 
 
 def streaming(options):

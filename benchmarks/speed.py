@@ -4,8 +4,10 @@ python -m benchmarks.speed [PART ...]
 """
 
 import argparse
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 
@@ -55,24 +57,16 @@ def eeg():
     if recordings.folder() is None:
         return machine.row("32-channel EEG", "", "skipped: set BSSJAX_DATA")
     x = recordings.eeg()
-    first, after, picard_time, result, picard = _race_picard(x)
-    jamica, jamica_time = peers.timed("jamica", x, 32)
-    np.save(peers.cache_file("jamica", x, 32), jamica)  # spares the accuracy benchmark this run
-    ours, picard, jamica = (
+    _, after, picard_time, result, picard = _race_picard(x)
+    ours, picard = (
         recordings.information_reduction(x, unmixing)
-        for unmixing in (np.linalg.inv(result.model.mixing), picard, jamica)
+        for unmixing in (np.linalg.inv(result.model.mixing), picard)
     )
     machine.row(
-        "32-channel EEG with compilation, against jamica (one run each)",
-        "3x faster",
-        f"**{jamica_time / first:.1f}x**: {first:.0f} s for {ours:.2f} bits, against "
-        f"{jamica_time:.0f} s for {jamica:.2f}",
-    )
-    machine.row(
-        "the same once compiled, against Picard",
-        "1x its time",
-        f"**{after / picard_time:.1f}x**: {after:.1f} s, against {picard_time:.1f} s for "
-        f"{picard:.2f} bits",
+        "32-channel EEG, compiled, against Picard",
+        "0.5x its time",
+        f"**{after / picard_time:.1f}x**: {after:.1f} s for {ours:.2f} bits, against "
+        f"{picard_time:.1f} s for {picard:.2f} bits",
     )
 
 
@@ -95,9 +89,9 @@ def trials(count=1000, looped=100):
     draws = [reference.draw(rng, reference.parameters(truth), 1000)[0] for _ in range(looped)]
     found = {}
 
-    def ours(name="ours", **options):
-        options |= {"start": start, "prior": prior, "history": False, "progress": False}
-        found[name] = bssjax.monte_carlo(
+    def ours():
+        options = {"start": start, "prior": prior, "history": False, "progress": False}
+        found["ours"] = bssjax.monte_carlo(
             jax.random.key(0), truth, bssjax.PenalizedEM(), 1000, count, **options
         )
 
@@ -114,7 +108,7 @@ def trials(count=1000, looped=100):
     def fastica_loop():
         found["FastICA"] = [np.linalg.inv(peers.fastica(x, 2)) for x in draws]
 
-    first, after = machine.race(ours, numpy_loop, fastica_loop, lambda: ours("early", tol=1e-3))
+    first, after = machine.race(ours, numpy_loop, fastica_loop)
     numpy_time, fastica_time = after[1:3] * count / looped
     our_angle = found["ours"].median("angle")
     angle = {
@@ -130,35 +124,55 @@ def trials(count=1000, looped=100):
     )
     machine.row(
         "the same, against a loop of FastICA",
-        "1x its time",
+        "0.5x its time",
         f"**{after[0] / fastica_time:.1f}x**: against {fastica_time:.1f} s for "
         f"{angle['FastICA']:.2f} degrees",
     )
-    machine.row(
-        "the same with `tol=1e-3`",
-        "",
-        f"**{after[3] / fastica_time:.1f}x**: {np.median(found['early'].n_iter):.0f} iterations "
-        f"for {found['early'].median('angle'):.2f} degrees",
-    )
 
 
-def cold_start():
-    data = "import numpy as np; x = np.random.default_rng(0).laplace(size=(1000, 2)) @ np.tri(2)"
-    scripts = (
-        "import bssjax; bssjax.separate(x).sources",
-        "import jamica; jamica.amica(x.T, whiten=True, max_iter=500, random_state=0)",
-    )
-    times = np.zeros((5, 2))
-    for repeat, index in np.ndindex(times.shape):
-        began = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-c", f"{data}; {scripts[index]}"], check=True, capture_output=True
+def _script(cache, shape, n_sources, call):
+    """The seconds of a whole process, and of the call in it, once all is imported."""
+    imports = "bssjax" if "bssjax" in call else "sklearn.decomposition as sk"
+    code = f"""
+import time, numpy as np, {imports}
+rng = np.random.default_rng(0)
+x = rng.laplace(size=({shape[0]}, {n_sources})) @ rng.normal(size=({n_sources}, {shape[1]}))
+x += rng.normal(0, 0.1 * {n_sources}**0.5, x.shape)
+began, n = time.perf_counter(), {n_sources}
+{call}
+print(time.perf_counter() - began)"""
+    environment = os.environ | {"BSSJAX_CACHE": str(cache)}
+    began = time.perf_counter()
+    inside = subprocess.check_output([sys.executable, "-c", code], env=environment)
+    return time.perf_counter() - began, float(inside)
+
+
+_OURS = "bssjax.separate(x, n).sources"
+_FASTICA = "sk.FastICA(n, random_state=0).fit_transform(x)"
+
+
+def scripts():
+    times = []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as cache:
+            runs = (20_000, _OURS), (20_000, _OURS), (13_000, _OURS), (20_000, _FASTICA)
+            times.append([_script(cache, (size, 5), 5, call)[0] for size, call in runs])
+    *ours, theirs = np.median(times, 0)
+    names = "a whole script on 20,000 x 5, empty cache, against FastICA's", "in a second process"
+    for name, target, one in zip((*names, "with another length"), (4, 1.7, 1.7), ours, strict=True):
+        machine.row(
+            name, f"{target}x", f"**{one / theirs:.1f}x**: {one:.1f} against {theirs:.1f} s"
         )
-        times[repeat, index] = time.perf_counter() - began
-    ours, theirs = np.median(times, 0)
+
+
+def many_channels():
+    with tempfile.TemporaryDirectory() as cache:
+        calls = [_OURS, _FASTICA] * 4
+        times = [_script(cache, (50_000, 306), 20, call)[1] for call in calls]
+    ours, theirs = np.median(times[2::2]), np.median(times[3::2])
     machine.row(
-        "a new process on 1,000 x 2, against jamica",
-        "2x its time",
+        "306 channels, 20 sources, T = 50,000, second process, against FastICA's fit",
+        "1x",
         f"**{ours / theirs:.1f}x**: {ours:.1f} against {theirs:.1f} s",
     )
 
@@ -178,14 +192,14 @@ def paper_claims():
         f"**{em_long / em:.1f}x**",
     )
     machine.row(
-        "penalized EM against section IV's JMAP, T = 100,000",
-        "2x (the paper)",
-        f"**{em / jmap:.1f}x**",
+        "section IV's JMAP against penalized EM, T = 100,000",
+        "1x (the paper: 0.5x)",
+        f"**{jmap / em:.1f}x**",
     )
 
 
 def main():
-    parts = (exact_pass, eeg, million, trials, cold_start, paper_claims)
+    parts = (exact_pass, eeg, million, trials, scripts, many_channels, paper_claims)
     parts = {part.__name__: part for part in parts}
     options = machine.parse_parts(argparse.ArgumentParser(description=__doc__), parts)
     warnings.simplefilter("ignore")

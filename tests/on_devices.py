@@ -2,6 +2,7 @@
 
 import json
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 import bssjax
 from benchmarks.suite import Row
 from bssjax._model.examples import binary_example
+from bssjax._search import passes
 
 TRIAL = Row("binary", 2, 2, 10, 1003).draw(0)
 START = bssjax.Model(TRIAL.mixing + 0.1, bssjax.Mixture.pam(2, 2, 0.1), 0.1)
@@ -23,7 +25,26 @@ def fit(x):
 
 
 def separate(devices):
-    return bssjax.separate(TRIAL.x, devices=devices).model.mixing.tolist()
+    """With chunks so small that the recording has five, and where those were put."""
+    place, used = passes.Passes._place, set()
+
+    def watch(self, index):
+        place(self, index)
+        used.update(device.id for device in self._chunks[index].devices())
+
+    with (
+        mock.patch.object(passes, "chunk_rows", return_value=1024),
+        mock.patch.object(passes.Passes, "_place", watch),
+    ):
+        result = bssjax.separate(Row("binary", 2, 2, 10).draw(0).x, devices=devices)
+    return result.model.mixing.tolist(), sorted(used)
+
+
+def on_a_mesh():
+    mesh = jax.make_mesh((4,), ("rows",))
+    x = jax.device_put(TRIAL.x[:1000], jax.NamedSharding(mesh, jax.P("rows")))
+    with jax.set_mesh(mesh):
+        return [*fit(x), *bssjax.separate(x).model.mixing.ravel().tolist()]
 
 
 def trials():
@@ -38,7 +59,8 @@ if __name__ == "__main__":
     if len(sys.argv) == 1:
         found = {
             "fit": fit(bssjax.shard(TRIAL.x)),
-            "separate": separate(jax.devices()),
+            "separate": separate(jax.devices()[1:]),
+            "mesh": on_a_mesh(),
             "trials": trials(),
         }
     else:

@@ -18,7 +18,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import bssjax
 from bssjax.sklearn import BayesianICA
-from tests.results import MODEL, draw, history, matches
+from tests.results import MODEL, draw, matches
 
 X, SOURCES = draw()
 
@@ -28,16 +28,8 @@ def fitted():
     return BayesianICA(random_state=0).fit(X)
 
 
-def test_the_estimator_checks_pass(monkeypatch):
-    def without_search(named, n_sources, *, seed, **_):
-        """The checks use a dozen shapes, and `separate` would compile for each."""
-        x = named.x
-        mixing = np.random.default_rng(seed).normal(size=(x.shape[1], n_sources))
-        mixture = bssjax.Mixture.sparse(n_sources)
-        model = bssjax.Model(mixing, mixture, np.ones(()), np.nanmean(x, 0))
-        return bssjax.Separation(model, history(model))
-
-    monkeypatch.setattr(bssjax.sklearn, "separate", without_search)
+@pytest.mark.filterwarnings("ignore::bssjax.SeparationWarning")
+def test_the_estimator_checks_pass():
     check_estimator(BayesianICA(2), on_skip=None)
 
 

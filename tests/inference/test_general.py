@@ -245,3 +245,14 @@ def test_constellations_have_unit_power():
         assert len(np.unique(mixture.means.round(6))) == mixture.means.shape[1]
     with pytest.raises(ValueError, match="a square such as"):
         bssjax.Mixture.qam(2, 8)
+
+
+def test_a_far_offset_costs_no_precision():
+    model, x, _, _, _ = general.problem("square", float)
+    far, expected = model.replace(offset=model.offset + 1e7), general.infer(model, x)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(bssjax.posterior(far, x + 1e7).mean, expected.mean, atol=1e-4)
+        found = float(bssjax.log_likelihood(far, x + 1e7))
+        assert found == pytest.approx(expected.log_likelihood, rel=1e-4)
+        with pytest.warns(RuntimeWarning, match="offset so large"):
+            steps.statistics(far, x + 1e7)

@@ -14,6 +14,7 @@ from benchmarks.suite import Row
 from bssjax._model.priors import GuardedPrior, log_prior
 from bssjax._recording import prepared, screening
 from bssjax._runtime.blas import one_blas_thread
+from bssjax._search import passes
 from bssjax._separate import checkpoint
 
 TRIAL = Row("binary", 2, 2, 10, 16_001).draw(0)
@@ -48,17 +49,14 @@ def test_a_stream_keeps_a_locally_enabled_float64(mapped):
 
 
 def test_ctrl_c_during_a_streamed_pass_is_a_keyboard_interrupt(mapped, monkeypatch):
-    read = prepared.Prepared._read_chunk
+    read = passes.Passes._read
 
     def interrupt(self, index):
-        if index == 2:
-            monkeypatch.setattr(prepared.Prepared, "_read_chunk", read)
-            if not sent:
-                sent.append(os.kill(os.getpid(), signal.SIGINT))
+        monkeypatch.setattr(passes.Passes, "_read", read)
+        os.kill(os.getpid(), signal.SIGINT)
         return read(self, index)
 
-    sent = []
-    monkeypatch.setattr(prepared.Prepared, "_read_chunk", interrupt)
+    monkeypatch.setattr(passes.Passes, "_read", interrupt)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -89,6 +87,14 @@ def test_an_interrupted_run_resumes_to_the_same_answer(tmp_path, monkeypatch):
     np.testing.assert_array_equal(resumed.sources, whole.sources)
     with pytest.raises(ValueError, match="not a checkpoint of these data"):
         bssjax.separate(x[1:], checkpoint=path)
+
+
+def test_a_streamed_checkpoint_knows_of_any_edit(mapped, tmp_path):
+    bssjax.separate(mapped, checkpoint=tmp_path / "checkpoint.npz")
+    edited = np.load(mapped.filename, mmap_mode="r+")
+    edited[7777, 1] += 0.1
+    with pytest.raises(ValueError, match="not a checkpoint of these data"):
+        bssjax.separate(edited, checkpoint=tmp_path / "checkpoint.npz")
 
 
 def test_blas_gets_its_threads_back_after_the_last_of_two_searches():
