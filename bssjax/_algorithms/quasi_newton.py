@@ -38,9 +38,9 @@ class Point(NamedTuple):
 
     objective: Scalar
     error: Scalar  # of the objective
-    count: Scalar  # of real numbers in a channel
+    n_samples: Scalar  # of real numbers in a channel
     raw_gradient: Vector  # in the model's own parameters
-    gradient: Vector  # over `count`, in the frame
+    gradient: Vector  # over `n_samples`, in the frame
     frame: frames.Frame
 
 
@@ -104,7 +104,9 @@ class QuasiNewton(Stationary):
         proposal = frames.move(model, point.frame, state.line.step, self.learn)
         # With no step left, it has converged if what it could still gain is lost in the error.
         distance = jnp.linalg.norm(point.gradient)
-        distance = jnp.where(stalled & (point.count * distance**2 / 2 < point.error), 0, distance)
+        distance = jnp.where(
+            stalled & (point.n_samples * distance**2 / 2 < point.error), 0, distance
+        )
         objective = jnp.where(state.fresh, jnp.nan, point.objective)
         return Step(model, state._replace(proposal=proposal), objective, distance, stalled)
 
@@ -128,7 +130,7 @@ class QuasiNewton(Stationary):
 
 def _allowance(point: Point) -> Scalar:
     """Bounded, or a fit could walk on into models where the engine's error is larger still."""
-    return jnp.minimum(point.error, 10 + 2e-3 * point.count)
+    return jnp.minimum(point.error, 10 + 2e-3 * point.n_samples)
 
 
 def _judge(state: Search, trial: Point, moved: Vector) -> tuple[Bool[Array, ""], Scalar]:

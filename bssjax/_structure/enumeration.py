@@ -28,7 +28,9 @@ def short_ladder(heard: Heard, mixture: Mixture) -> Float[np.ndarray, "n q"]:
     """Down from above the widest Gaussians, whose errors matter most, as far as few rungs reach."""
     n_rungs = int(np.clip(_USUAL_LABELS ** (1 / len(mixture.weights)), 3, 8))
     powers = np.where(mixture.weights > 0, mixture.variances + mixture.means**2, 0)
-    high = np.maximum(5 * powers.max(1), heard.least_tau)
+    # A source that the others hide seems to have a lighter tail, so all get the heaviest.
+    var = (mixture.weights * powers).sum(1)
+    high = np.maximum(5 * (powers.max(1) / var).max() * var, heard.least_tau)
     low = np.maximum(high / max(_RUNG_RATIO ** (n_rungs - 1), 1e3), 0.01 * heard.least_tau)
     return np.geomspace(low, high, n_rungs, axis=1)
 

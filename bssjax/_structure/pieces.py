@@ -1,6 +1,7 @@
 """The sources in the recording's own domain, a piece at a time."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -20,7 +21,7 @@ _PIECE_NUMBERS = 2**20
 # By the number of axes: the frames beyond each end of a piece, which only inform the others; and
 # the shifts of the frames, in quarters, that are averaged over.
 _MARGINS = {1: 6, 2: 3}
-_SHIFTS = {1: [(0,), (2,)], 2: [(0, 0), (2, 2), (1, 3), (3, 1)]}
+_SHIFTS: dict[int, list[tuple[int, ...]]] = {1: [(0,), (2,)], 2: [(0, 0), (2, 2), (1, 3), (3, 1)]}
 
 
 def _mirrored(start: int, stop: int, size: int) -> np.ndarray:
@@ -57,7 +58,7 @@ def infer_pieces(
     for starts in itertools.product(*(range(0, size, step) for size in extent)):
         sizes = [min(step, size - start) for start, size in zip(starts, extent, strict=True)]
         positions = [
-            _mirrored(start - margin, start + -(-size // length) * length + margin, whole)
+            _mirrored(start - margin, start + math.ceil(size / length) * length + margin, whole)
             for start, size, whole in zip(starts, sizes, extent, strict=True)
         ]
         rows = x[np.ix_(*positions)]
