@@ -29,7 +29,8 @@ def count(jaxpr):
     """A scan's body counts once for each step; a `while` loop's, once."""
     counts = collections.Counter()
     for equation in jaxpr.eqns:
-        counts[equation.primitive.name] += 1
+        # A choice by platform is made when the program is lowered.
+        counts[equation.primitive.name] += not equation.params.get("branches_platforms")
         repeats = equation.params["length"] if equation.primitive.name == "scan" else 1
         for inner in jaxprs_in_params(equation.params):
             counts.update({name: repeats * number for name, number in count(inner).items()})

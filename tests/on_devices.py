@@ -44,7 +44,7 @@ def on_a_mesh():
     mesh = jax.make_mesh((4,), ("rows",))
     x = jax.device_put(TRIAL.x[:1000], jax.NamedSharding(mesh, jax.P("rows")))
     with jax.set_mesh(mesh):
-        return [*fit(x), *bssjax.separate(x).model.mixing.ravel().tolist()]
+        return [*fit(x), *fit(bssjax.shard(x)), *bssjax.separate(x).model.mixing.ravel().tolist()]
 
 
 def trials():

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Key
+from jaxtyping import Array, Bool, Float, Inexact, Int, Key
 
 from bssjax._inference import labels as label_tables
 from bssjax._inference.exact_scores import LARGEST_ROUNDING, Sums, assemble
@@ -168,7 +168,7 @@ class Exact:
 
         def draw(table: Table, _y: Array, log_joint: Array, uniform: Array) -> Array:
             edges = jnp.cumsum(jax.nn.softmax(log_joint, 0), 0)
-            return table.labels[(uniform[None] * edges[-1:] >= edges[:-1]).sum(0)].T
+            return _labels_at(table, (uniform[None] * edges[-1:] >= edges[:-1]).sum(0))
 
         uniform = jax.random.uniform(key, samples.x.shape[:1], model.mixture.weights.dtype)
         return self._map(model, samples, draw, 1, uniform)
@@ -194,6 +194,13 @@ class Exact:
         return _by_either_form(table, work)
 
 
+def _labels_at(table: Table, rows: Int[Array, " B"]) -> Int[Array, "n B"]:
+    # Not by indexing, which JAX refuses inside a shard if the caller has set a mesh.
+    return jax.vmap(lambda row: jax.lax.dynamic_index_in_dim(table.labels, row, 0, False), 0, 1)(
+        rows
+    )
+
+
 def _summarize(
     table: Table, y: Inexact[Array, "r B"], log_joint: Array, n_gaussians: int, hard: bool
 ) -> dict[str, Array]:
@@ -213,7 +220,7 @@ def _summarize(
         "covariance": jnp.einsum("kij,kt->ijt", within, chances)
         + jnp.einsum("kit,kjt->ijt", chances[:, None] * deviation, deviation.conj()),
         "probabilities": probabilities.reshape(n_sources, n_gaussians, -1),
-        "joint_labels": table.labels[log_joint.argmax(0)].T,
+        "joint_labels": _labels_at(table, log_joint.argmax(0)),
     }
 
 

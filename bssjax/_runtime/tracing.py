@@ -40,7 +40,8 @@ def _auto_sharded(function: Function) -> Function:
         context = jax.sharding.get_abstract_mesh()
         meshes = [jax.typeof(leaf).sharding.mesh for leaf in traced.values()]
         meshes = [mesh for mesh in (*meshes, context) if not mesh.empty]
-        if context.manual_axes or not meshes:
+        plain = context.empty and not any(mesh.explicit_axes for mesh in meshes)
+        if context.manual_axes or plain:
             return function(*args, **kwargs)
 
         def call(arrays: dict[int, Any]) -> Any:

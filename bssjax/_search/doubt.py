@@ -93,6 +93,7 @@ def _range(
             for way in ways
         ],
     )
+    most *= 1 + 2 * (len(noise_var) / found.count) ** 0.5  # a sample's least variance falls short
     centre = np.ones(len(ways))
     if best.noise != "fixed":
         information *= data.total / found.count

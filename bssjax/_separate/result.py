@@ -106,8 +106,9 @@ class Separation:
     def stability(self, n_runs: int = 10) -> Float[np.ndarray, " n"]:
         """How well each source recurs, (n,), in `n_runs` blind refits on resampled stretches.
 
-        If a source is at an angle a from its match in a refit, it scores cos a - sin a, or 0. So 1
-        is exact, 0.9 is 5 degrees, and sources that any rotation would fit get about 0.5 or less.
+        The refits go in pairs, each on half of the stretches. If a source is at an angle a from its
+        match in the other half, it scores cos a - sin a, or 0. So 1 is exact, 0.9 is 5 degrees, and
+        sources that any rotation would fit get about 0.5.
         """
         if self._x is None or self._refit is None:
             raise ValueError("stability needs the recording and the arguments: call separate again")

@@ -47,7 +47,7 @@ def test_four_devices_give_the_answer_of_one():
     np.testing.assert_allclose(found["separate"][0], on_devices.separate(None)[0], atol=2e-3)
     assert found["separate"][1] == [1, 2, 3]
     x = on_devices.TRIAL.x[:1000]
-    plain = [*on_devices.fit(x), *bssjax.separate(x).model.mixing.ravel()]
+    plain = [*on_devices.fit(x) * 2, *bssjax.separate(x).model.mixing.ravel()]
     np.testing.assert_allclose(found["mesh"], plain, rtol=1e-3, atol=1e-3)
     np.testing.assert_allclose(found["trials"], on_devices.trials(), rtol=1e-3)
 
@@ -118,10 +118,10 @@ def test_separate_with_an_accelerators_blocks_gives_the_same_answer_and_lowers(m
 
 
 def test_any_generator_can_be_the_default():
-    truth, start, prior = binary_example()
+    truth, start, prior = binary_example(0.5)
     with jax.default_prng_impl("rbg"):
         x = bssjax.sample(jax.random.PRNGKey(0), truth, 1000).x
-        fitted = bssjax.fit(start, x, bssjax.JMAP(), prior).model, bssjax.separate(x).model
+        fitted = bssjax.fit(start, x, bssjax.PenalizedEM(), prior).model, bssjax.separate(x).model
         assert np.isfinite(bssjax.cramer_rao_bound(truth, 9, learn="mixing", n_simulated=999)).all()
     assert all(bssjax.metrics.column_angle(one.mixing, truth.mixing) < 2 for one in fitted)
 

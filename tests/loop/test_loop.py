@@ -175,10 +175,22 @@ def test_float32_data_stay_float32_when_float64_is_enabled(algorithm):
     assert {leaf.dtype for leaf in leaves} == {np.dtype(np.float32)}
 
 
-def test_a_float32_fit_converges_to_the_float64_answer():
-    x, labels = paper_draw(0)
-    fit = jax.device_get(fit_watched(x, labels))
+def test_by_default_em_stops_early_at_the_answer_of_a_long_run():
+    x, _ = paper_draw(0)
     _, start, prior = binary_example(0.5)
+    early, late = (
+        jax.device_get(bssjax.fit(start, x, bssjax.PenalizedEM(), prior, max_iter=3000, tol=tol))
+        for tol in (None, 0)
+    )
+    assert early.converged
+    assert early.n_iter < 40
+    np.testing.assert_allclose(early.model.mixing, late.model.mixing, atol=2e-3)
+
+
+def test_a_float32_fit_converges_to_the_float64_answer():
+    x, _ = paper_draw(0)
+    _, start, prior = binary_example(0.5)
+    fit = jax.device_get(bssjax.fit(start, x, bssjax.PenalizedEM(), prior, tol=1e-6))
     p = reference.parameters(start)
     for _ in range(fit.n_iter):
         p = reference.penalized_em_iteration(p, x, reference.Prior(*vars(prior).values()))

@@ -52,7 +52,6 @@ def test_every_function_checks_the_data_and_the_model(call):
         (X[0], ValueError, r"\(samples, channels\).*\(3,\)"),
         (X[:0], ValueError, "not empty"),
         (spoilt(np.inf), ValueError, r"x\[4, 1\] is inf"),
-        (X * 1j, TypeError, "x is complex"),
         (X.astype(str), TypeError, "x must hold numbers"),
         (None, TypeError, "x must hold numbers"),
         ([[1, 2, 3], [1, 2]], ValueError, "x must be a rectangular array"),
@@ -162,3 +161,8 @@ def test_shapes_are_checked_under_jit_too():
 def test_a_traced_interval_is_not_checked():
     found = jax.eval_shape(lambda mass: bssjax.posterior(MODEL, X, interval=mass), 0.9)
     assert found.lower.shape == (10, 2)
+
+
+def test_a_complex_model_needs_complex_data():
+    with pytest.raises(TypeError, match="mixing is complex, but x is real"):
+        bssjax.log_likelihood(MODEL.replace(mixing=MODEL.mixing * 1j), X)

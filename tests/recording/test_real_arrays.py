@@ -68,7 +68,8 @@ def test_missing_values_come_from_the_channels_present(clean):
     assert scores.sdr(result.sources[whole], clean.sources[whole]) > 30
     assert (result.source_var[~whole].mean(0) > 2 * result.source_var[whole].mean(0)).all()
     np.testing.assert_allclose(result.sources[500:510], 0, atol=1e-4)
-    np.testing.assert_allclose(result.source_var[500:510], 1, atol=1e-4)
+    # The prior's variance, and a little for what is unknown of the model.
+    assert ((result.source_var[500:510] >= 1) & (result.source_var[500:510] < 1.002)).all()
     rows = np.isnan(x[:, 0]) & ~np.isnan(x[:, 1:]).any(1)
     noise_var = np.broadcast_to(model.noise_var, 3)[1:]
     without = bssjax.Model(model.mixing[1:], model.mixture, noise_var, model.offset[1:])
@@ -151,8 +152,7 @@ def test_transposed_is_refused_before_anything_large_is_allocated():
         (X[:0], {}, "empty"),
         (X[None], {}, r"must be \(samples, channels\)"),
         (np.where(np.arange(3) == 1, np.inf, X), {}, r"x\[0, 1\] is infinite"),
-        (np.where(np.arange(3000)[:, None] % 3 == np.arange(3), np.nan, X), {}, "33% NaN"),
-        (X + 1j, {}, "complex"),
+        (np.where(np.arange(3000)[:, None] < [0, 2997, 0], np.nan, X), {}, "100% NaN"),
         (X.astype(str), {}, "text"),
         (pd.DataFrame({"a": [1, 2, 3], "b": ["x", "y", "z"]}), {}, "text"),
         ([[1, 2], [3]], {}, "differ in length"),

@@ -100,7 +100,7 @@ def test_one_warning_names_all_flat_channels():
     with pytest.warns(bssjax.SeparationWarning) as caught:
         bssjax.separate(x)
     assert len(caught) == 1
-    assert "1 and 4" in str(caught[0].message)
+    assert "channels 1, 4" in str(caught[0].message)
     assert caught[0].filename == __file__
 
 

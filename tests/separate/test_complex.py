@@ -74,7 +74,7 @@ def test_real_sources_through_a_complex_channel_with_gaps(tmp_path):
     assert float(bssjax.metrics.sdr(result.sources, sources + 0j)) > 15
     assert np.nanmean(abs(result.reconstruct() - x) ** 2) < 0.011
     assert result.stability(2).min() > 0.9
-    bssjax.io.save(result, tmp_path / "result.npz")
+    bssjax.io.save(tmp_path / "result.npz", result)
     assert_allclose(bssjax.io.load(tmp_path / "result.npz").apply(x).sources, result.sources)
     with pytest.raises(TypeError, match="x is real, but the model is complex"):
         result.apply(x.real)

@@ -69,7 +69,7 @@ def test_independent_samples_get_no_transform():
 
 
 def test_a_saved_or_pickled_result_applies_as_before(result, tmp_path):
-    bssjax.io.save(result, tmp_path / "result.npz")
+    bssjax.io.save(tmp_path / "result.npz", result)
     for again in (bssjax.io.load(tmp_path / "result.npz"), pickle.loads(pickle.dumps(result))):
         assert_array_equal(again.labels, result.labels)
         assert_allclose(again.apply(TRIAL.x).sources, result.sources, atol=1e-6)
@@ -88,7 +88,9 @@ def test_gaps_and_glitches_do_not_ring(result):
 
 
 def test_coloured_noise_is_learnt():
-    trial = ordered.with_pink_noise(np.random.default_rng(0), tones(40_000).sources, 10)
+    rng = np.random.default_rng(0)
+    bursts = tones(40_000).sources * np.repeat(rng.random((40, 3)) < 0.5, 1000, 0)
+    trial = ordered.with_pink_noise(rng, bursts, 10)
     found = bssjax.separate(trial.x, structure="time")
     assert "coloured" in repr(found)
     assert scores.of_result(trial, found)[1] > scores.of_oracles(trial)[1] + 1
@@ -147,7 +149,7 @@ def test_pictures_of_any_size():
 @pytest.mark.parametrize(
     ("x", "options", "cause"),
     [
-        (TRIAL.x, {"structure": "image"}, r"\(H, W, m\)|height"),
+        (TRIAL.x, {"structure": "image"}, r"\(H, W, channels\)"),
         (TRIAL.x, {"structure": "space"}, "structure must be one of"),
         (TRIAL.x * 1j, {"structure": "time"}, "complex"),
         (TRIAL.x, {"structure": "time", "mixture": bssjax.Mixture.pam(3)}, "mixture"),
