@@ -12,6 +12,7 @@ import numpy as np
 import bssjax
 from benchmarks import accuracy, awkward, machine, peers, recordings, scores, suite
 from benchmarks.suite import Row
+from bssjax._search.mixtures import pad
 from bssjax.sklearn import BayesianICA
 
 
@@ -64,7 +65,10 @@ def coverage(options):
         for trial in map(row.draw, range(options.draws)):
             result = bssjax.separate(trial.x, row.n_sources)
             of_sources.append(scores.of_intervals(trial, result))
-            errors = bssjax.standard_errors(result.model, trial.x)
+            # Padded, so that one program serves all draws; a long row is scaled from its head.
+            model, head = result.model.replace(mixture=pad(result.model.mixture, 8)), trial.x[:5000]
+            errors = bssjax.standard_errors(model, head, expectation="ep")
+            errors = errors * (len(head) / len(trial.x)) ** 0.5
             of_mixing.append(scores.of_mixing_errors(trial, result, errors))
         cells = []
         for shares, widths in map(np.transpose, (of_sources, of_mixing)):
@@ -77,14 +81,20 @@ def coverage(options):
 
 
 def clean(options):
-    machine.table("Laplace, 4x4", "median SDR", "most behind the best peer")
+    """With so little noise, chance decides which method is best in a draw. So each is measured
+    against the best of the others."""
+    machine.table("median SDR; most behind the best other", "bssjax", *options.peers)
     for snr in (30, 40, 50, 60):
-        ours, best = [], []
+        found = []
         for trial in map(Row("Laplace", 4, 4, snr).draw, range(options.draws)):
-            ours.append(scores.of_result(trial, bssjax.separate(trial.x))[1])
             unmixings = [peers.unmixing(peer, trial.x, 4) for peer in options.peers]
-            best.append(max(scores.of_unmixing(trial, one)[1] for one in unmixings))
-        machine.row(f"{snr} dB", f"{np.median(ours):.1f}", f"{np.subtract(best, ours).max():.2f}")
+            theirs = [scores.of_unmixing(trial, one)[1] for one in unmixings]
+            found.append([scores.of_result(trial, bssjax.separate(trial.x))[1], *theirs])
+        cells = (
+            f"{np.median(own):.1f}; {(np.delete(found, index, 1).max(1) - own).max():.1f}"
+            for index, own in enumerate(np.transpose(found))
+        )
+        machine.row(f"Laplace, 4x4, {snr} dB", *cells)
 
 
 def ecg(options):

@@ -110,7 +110,7 @@ def _range(
     top = np.minimum(np.minimum(slopes @ centre + spread, slopes @ high), 1 / found.sharpness)
     # Where the data fix the noise, its errors to either side cancel in the sources' variance.
     open_share = 1 - np.maximum(tau - spread, 0) / np.maximum(top, tau)
-    return low.squeeze(), high.squeeze(), np.maximum(top - tau, 0) * open_share
+    return low.squeeze(), high.squeeze(), np.maximum(top - tau, 0) * open_share**2
 
 
 def _range_with_spare_sources(
