@@ -1,10 +1,12 @@
 """The whole search: every choice on the pilot samples, and then a fit of all the data."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from bssjax._inference.engines import count_labels
 from bssjax._loop.driver import Status
 from bssjax._search import blind
 from bssjax._search.doubt import Doubt, find_doubt
@@ -15,6 +17,8 @@ from bssjax._search.noise import negligible
 from bssjax._search.pilots import prepare_pilots
 from bssjax._search.runner import Climb, Runner
 from bssjax._search.search import CLOSELY, ROUGHLY, Search
+
+_FEW_LABELS = 128
 
 
 class Outcome(NamedTuple):
@@ -69,5 +73,9 @@ def _finish(runner: Runner, best: Climb) -> Climb:
     if best.count == data.total and best.progress.status == Status.CONVERGED:
         return best
     # Long passes are dear, and the last standard error is a small part of the estimate's own.
-    errors = ROUGHLY if data.total > 2 * data.pilot_count else CLOSELY
-    return runner.climb(best, None, errors, best.noise)
+    long = data.total > 2 * data.pilot_count
+    few = count_labels(best.model.mixture) <= _FEW_LABELS and runner.expectation == "auto"
+    if few and data.total > 6 * data.pilot_count and best.noise != "fixed":
+        # Propagation's own error is no longer small beside that of so many samples.
+        runner = replace(runner, expectation="exact")
+    return runner.climb(best, None, ROUGHLY if long else CLOSELY, best.noise)

@@ -54,10 +54,7 @@ class Search:
         and they are what fixes A."""
         redundant = 1 + (self.redundant - 1) * count / self.runner.data.pilot_count
         n_parameters = 2 + n_parts(self.runner.data.dtype)
-        factor = math.log(math.log(max(count / redundant, 16)))
-        # Where far more samples will be fitted, Akaike's penalty is enough.
-        share = self.runner.data.pilot_count / self.runner.data.total
-        return n_parameters * redundant * (1 + (factor - 1) * share)
+        return n_parameters * redundant * math.log(math.log(max(count / redundant, 16)))
 
     def score(self, climb: Climb) -> float:
         return climb.objective - self.gaussian_cost(climb.count) * sizes(climb.model.mixture).sum()
