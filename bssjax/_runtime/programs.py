@@ -34,6 +34,7 @@ _MOST_LOADED = 256
 _loaded: OrderedDict[Any, "Program"] = OrderedDict()
 _lock = threading.RLock()
 _unoptimised: set[Callable[..., Any]] = set()
+_hot: set[Callable[..., Any]] = set()
 
 
 class Program:
@@ -87,6 +88,12 @@ def on_one_model(function: Function) -> Function:
     return function
 
 
+def on_every_pass(function: Function) -> Function:
+    """Mark a program that sees the samples again and again, and repays all of that effort."""
+    _hot.add(function)
+    return function
+
+
 @contextlib.contextmanager
 def _own_settings() -> Iterator[None]:
     """Whatever the caller has set, keys are plain pairs of words and products are exact."""
@@ -103,8 +110,9 @@ def _options(device: Any, function: Callable[..., Any]) -> dict[str, Any]:
     options: dict[str, Any] = {}
     if device.platform == "cpu" and function in _unoptimised:
         options["xla_backend_optimization_level"] = 0
-    # These kernels compile in a third of the time, and run no slower. Later releases lack them.
-    if device.platform == "cpu" and jax.__version__.startswith("0.10."):
+    # These kernels compile in a third of the time, and run at half the speed. Later releases lack
+    # them.
+    if device.platform == "cpu" and jax.__version__.startswith("0.10.") and function not in _hot:
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 

@@ -87,11 +87,16 @@ def in_pieces(program: Callable[..., Any], like: Samples, first: Any, *arrays: A
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *results)
 
 
+@programs.on_every_pass
+def _cavities(tables: ep.Tables, samples: Samples) -> tuple[Any, ...]:
+    return ep.cavities(tables, samples)
+
+
 def load_cavities(device: Any, model: Model) -> Callable[[Model, np.ndarray], tuple[Any, ...]]:
     """The function from a reduced model of this shape and its y to `ep.cavities` and tau."""
     tables = programs.load(device, tabulate, model, engine=ep.Propagation(adaptive=True))
     like = piece(device, model.mixture.weights.size, len(model.mixing), model.mixing.dtype)
-    program = programs.load(device, ep.cavities, tables.shapes, like)
+    program = programs.load(device, _cavities, tables.shapes, like)
 
     def cavities(model: Model, y: np.ndarray) -> tuple[Any, ...]:
         found = tables(model)

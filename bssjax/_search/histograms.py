@@ -4,13 +4,14 @@ The fits run on a histogram, so trying many sizes and starts costs little. They 
 NumPy arrays, for which there is nothing to compile.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from bssjax._model.algebra import cast, n_parts, power
+from bssjax._model.algebra import cast, n_parts, power, widest
 from bssjax._model.containers import Mixture
 from bssjax._runtime.tracing import iterate
 
@@ -76,65 +77,83 @@ def _guesses(size: int, dtype: np.dtype) -> Mixture:
     return cast(guesses, dtype)
 
 
-def _expect(seen: Histogram, law: Mixture) -> tuple[Any, Any, Float[Array, "C n"]]:
-    """For laws of r (q, C, n): each bin's counts shared among the Gaussians, (q, C, n, G); its
-    mean squares about them; and the log-likelihood."""
+def _features(seen: Histogram) -> Float[Array, "n F G"]:
+    """Each bin's mean of 1, r and |r|^2, in which a Gaussian's log-density is linear."""
     xp: Any = seen.counts.__array_namespace__()
-    half, present = n_parts(seen.means) / 2, law.weights > 0
-    squares = power(seen.means[None, None] - law.means[..., None]) + seen.variances[None, None]
-    height = xp.where(present, xp.log(xp.where(present, law.weights, 1)), -1e30)
-    height -= half * xp.log(law.variances)
-    logs = height[..., None] - squares * (half / law.variances[..., None])
-    top = logs.max(0)
-    heights = xp.exp(xp.maximum(logs - top[None], -50))
-    total, counts = heights.sum(0), seen.counts[None]
-    return heights * (counts / total)[None], squares, (counts * (top + xp.log(total))).sum(-1)
+    means = seen.means.astype(widest(seen.means)) if xp is np else seen.means
+    parts = [means.real, means.imag][: n_parts(means)]
+    return xp.stack([xp.ones_like(means.real), *parts, power(means) + seen.variances], 1)
 
 
-def _gain(seen: Histogram, log_likelihood: Float[Array, "C n"]) -> Float[Array, "n C"]:
-    return log_likelihood.T + seen.counts.sum(1, keepdims=True) * (n_parts(seen.means) / 2)
+def _expect(
+    features: Any, counts: Float[Array, "n G"], law: Mixture, members: Float[np.ndarray, "C Q"]
+) -> tuple[Float[Array, "n Q F"], Float[Array, "n C G"], Float[Array, "n 1 G"]]:
+    """For C mixtures, side by side in `law` (n, Q): each Gaussian's share of the sums of the
+    features; and each mixture's density, as a factor and the log of another."""
+    xp: Any = counts.__array_namespace__()
+    slope = n_parts(law.means) / 2 / law.variances
+    height = xp.log(law.weights + 1e-37) - n_parts(law.means) / 2 * xp.log(law.variances)
+    linear = [2 * slope * part for part in [law.means.real, law.means.imag][: n_parts(law.means)]]
+    logs = xp.stack([height - slope * power(law.means), *linear, -slope], 2) @ features
+    top = logs.max(1, keepdims=True)
+    heights = xp.exp(xp.maximum(logs - top, 0.7 * np.log(xp.finfo(logs.dtype).tiny)))
+    totals = members @ heights
+    return (heights * (members.T @ (counts[:, None] / totals))) @ features.mT, totals, top
+
+
+def _gains(seen: Histogram, law: Mixture, members: np.ndarray) -> Float[Array, "n C"]:
+    xp: Any = seen.counts.__array_namespace__()
+    _, totals, top = _expect(_features(seen), seen.counts, law, members)
+    return (seen.counts[:, None] * (top + xp.log(totals) + n_parts(seen.means) / 2)).sum(2)
 
 
 def fit_histograms(
-    seen: Histogram, tau: Float[Array, " n"], size: int
-) -> tuple[Mixture, Float[Array, " n"]]:
-    """Each source's mixture of this size, the better from two guesses, and by how many nats it
+    seen: Histogram, tau: Float[Array, " n"], sizes: Sequence[int]
+) -> list[tuple[Mixture, Float[Array, " n"]]]:
+    """For each size: each source's mixture, the better from two guesses, and by how many nats it
     explains r better than one Gaussian does."""
     xp: Any = seen.counts.__array_namespace__()
-    var = seen.scale**2
-    tau = xp.minimum(tau / var, 0.9)[None, None]
+    var, features = seen.scale**2, _features(seen)
+    tau = xp.minimum(tau / var, 0.9)[:, None]
+    # A narrower Gaussian would be lost in the rounding of its expanded square.
+    least = xp.maximum(1.05 * tau, 100 * xp.finfo(features.dtype).eps).astype(features.dtype)
+    members = np.repeat(np.eye(2 * len(sizes), dtype=features.dtype), np.repeat(sizes, 2), 1)
+    together = members.T @ members
 
     def improve(carry: tuple) -> tuple:
-        law, _, index = carry
-        shares, squares, log_likelihood = _expect(seen, law)
-        counts = shares.sum(-1) + 1e-3
-        means = xp.einsum("qcng,ng->qcn", shares, seen.means) / counts
-        scatter = xp.einsum("qcng,qcng->qcn", shares, squares)
-        scatter = xp.maximum(scatter - counts * power(means - law.means), 0)
+        sums = _expect(features, seen.counts, carry[0], members)[0]
+        counts = sums[..., 0] + 1e-3
+        means = (sums[..., 1] if sums.shape[2] == 3 else sums[..., 1] + 1j * sums[..., 2]) / counts
+        scatter = xp.maximum(sums[..., -1] - counts * power(means), 0)
         # The added term keeps a Gaussian with a handful of samples from collapsing on them.
-        variances = xp.maximum((scatter + 1 / (counts + 1) ** 2) / counts, 1.05 * tau)
-        weights = (counts + 1) / (counts + 1).sum(0, keepdims=True)
-        return Mixture(weights, means, variances), log_likelihood, index + 1
+        variances = xp.maximum((scatter + 1 / (counts + 1) ** 2) / counts, least)
+        return Mixture((counts + 1) / ((counts + 1) @ together), means, variances), carry[1] + 1
 
-    guesses = _guesses(size, seen.means.dtype)
-    law = jax.tree.map(lambda field: xp.tile(field.T[..., None], (1, 1, len(var))), guesses)
-    start = law.replace(variances=law.variances + tau), xp.zeros_like(law.weights[0]), 0
-    law, log_likelihood, _ = iterate(xp, lambda carry: carry[2] < _N_ITERATIONS, improve, start)
-    gains = xp.nan_to_num(_gain(seen, log_likelihood))
-    law = law.replace(variances=law.variances - tau)
-    best = jax.tree.map(lambda field: field.T[xp.arange(len(var)), gains.argmax(1)], law)
-    means = seen.centre[:, None] + seen.scale[:, None] * best.means
-    return Mixture(best.weights, means, var[:, None] * best.variances), gains.max(1)
+    guesses = [_guesses(size, seen.means.dtype) for size in sizes]
+    law = jax.tree.map(lambda *parts: xp.tile(np.concatenate(parts, None), (len(var), 1)), *guesses)
+    start = law.replace(variances=law.variances + tau), 0
+    law, _ = iterate(xp, lambda carry: carry[1] < _N_ITERATIONS, improve, start)
+    gains = xp.nan_to_num(_gains(seen, law, members)).reshape(len(var), -1, 2)
+    means = seen.centre[:, None] + seen.scale[:, None] * law.means
+    law = Mixture(law.weights, means, var[:, None] * (law.variances - tau))
+    found = []
+    for index, size in enumerate(sizes):
+        columns = 2 * sum(sizes[:index]) + size * gains[:, index].argmax(1)[:, None]
+        columns = columns + xp.arange(size)[None]
+        best = Mixture(*(xp.take_along_axis(field, columns, 1) for field in vars(law).values()))
+        found.append((best, gains[:, index].max(1)))
+    return found
 
 
 def gain_of(seen: Histogram, tau: Float[Array, " n"], mixture: Mixture) -> Float[Array, " n"]:
     """The same gain for a given mixture."""
+    mixture, scale = cast(mixture, np.dtype(float)), seen.scale[:, None]
     law = Mixture(
         mixture.weights,
-        (mixture.means - seen.centre[:, None]) / seen.scale[:, None],
-        (mixture.variances + tau[:, None]) / seen.scale[:, None] ** 2,
+        (mixture.means - seen.centre[:, None]) / scale,
+        (mixture.variances + tau[:, None]) / scale**2,
     )
-    return _gain(seen, _expect(seen, jax.tree.map(lambda field: field.T[:, None], law))[2])[:, 0]
+    return _gains(seen, law, np.ones((1, law.weights.shape[1])))[:, 0]
 
 
 def standard_normal(n_sources: int, n_gaussians: int, dtype: np.dtype) -> Mixture:

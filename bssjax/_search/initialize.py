@@ -41,5 +41,5 @@ def _initialize(key: Key[Array, ""], x: Array, n_sources: int, n_gaussians: int)
         return start_from_directions(uniform, x, n_gaussians)
     guess = jax.random.normal(key, (n_sources, n_sources), x.dtype)
     rough = rough_separation(guess, x, 0.1, by_kurtosis=n_parts(x) == 2)
-    mixture, _ = fit_histograms(count_bins(rough.sources), rough.tau, n_gaussians)
+    mixture, _ = fit_histograms(count_bins(rough.sources), rough.tau, [n_gaussians])[0]
     return Model(rough.mixing, mixture, rough.noise_var, rough.offset)

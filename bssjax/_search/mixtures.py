@@ -51,8 +51,8 @@ def choose(
     cost, changed = search.gaussian_cost(len(r)), False
     # A small gain is not worth another run.
     score = np.where(sizes(best) < 2, -np.inf, gain_of(seen, tau, best) - cost * sizes(best) + 2)
-    for size in (size for size in (2, 3, 4, 6, 8) if size <= most):
-        found, gain = fit_histograms(seen, tau, size)
+    tried = [size for size in (2, 3, 4, 6, 8) if size <= most]
+    for size, (found, gain) in zip(tried, fit_histograms(seen, tau, tried), strict=True):
         better = gain - cost * size > score
         found = pad(found, best.weights.shape[1])
         best = jax.tree.map(functools.partial(np.where, better[:, None]), found, best)

@@ -41,6 +41,7 @@ def block_rows(width: int, count: int, device: Any) -> int:
     )
 
 
+@programs.on_every_pass
 def sum_samples(tables: Any, samples: Samples, engine: Engine) -> Any:
     return engine.sum(tables, samples)
 

@@ -176,9 +176,10 @@ class Runner:
             few = n_sources <= 3 and n_labels <= _FEW_LABELS
             if not few and self.expectation == "auto" and n_sources <= n_sensors:
                 return Propagation(adaptive=True)
-            n_labels = min(
-                round_up(n_labels, _FEW_LABELS), model.mixture.weights.shape[1] ** n_sources
-            )
+            # But the many starts for more sources than channels are worth one of their own.
+            if n_sources <= n_sensors or n_labels > 2**n_sources:
+                room = model.mixture.weights.shape[1] ** n_sources
+                n_labels = min(round_up(n_labels, _FEW_LABELS), room)
         engine = choose_engine(self.expectation, n_labels, model.mixing.shape)
         return engine if isinstance(engine, Exact) else Propagation(adaptive=True)
 

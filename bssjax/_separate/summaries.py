@@ -95,6 +95,11 @@ def _enumerate_few(*arrays: Any, **static: Any) -> Array:
     return _enumerate(*arrays, **static)
 
 
+@programs.on_every_pass
+def _enumerate_many(*arrays: Any, **static: Any) -> Array:
+    return _enumerate(*arrays, **static)
+
+
 def _added(question: Question, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(0.0, shape) if question.added is None else question.added
 
@@ -103,13 +108,15 @@ def by_enumeration(
     question: Question, model: Model, y: np.ndarray, device: Any, dtype: np.dtype
 ) -> np.ndarray:
     n_sources, n_labels = model.mixing.shape[1], count_labels(model.mixture)
-    engine = Exact(round_up(n_labels, min(4**n_sources * 4, 256) if n_sources != 3 else 64))
+    roomy = question.short and n_sources > 3  # so that one program serves all mixtures
+    engine = Exact(round_up(n_labels, 256 if roomy else min(4**n_sources * 4, 64)))
     given = cast((model.replace(mixture=_widen(model.mixture)), question.mass), dtype)
     like = piece(
         device, engine.n_labels * (1 if question.field == "mean" else n_sources), y.shape[1], dtype
     )
     other = jax.ShapeDtypeStruct((like.x.shape[0], n_sources), real_dtype(dtype))
-    function = _enumerate_few if question.short and question.field == "mean" else _enumerate
+    function = _enumerate_few if question.field == "mean" else _enumerate
+    function = function if question.short else _enumerate_many
     program = programs.load(
         device, function, given, like, other, field=question.field, engine=engine
     )

@@ -78,7 +78,7 @@ def _usable(missing: np.ndarray, length: int) -> Bool[np.ndarray, "*frames_and_b
 def _evidence(sources: Float[np.ndarray, "n S"]) -> float:
     """The mean log-likelihood of independent sources, under mixtures fitted to them."""
     seen = count_bins(sources.T)
-    _, gains = fit_histograms(seen, 1e-4 * seen.scale**2, 4)
+    ((_, gains),) = fit_histograms(seen, 1e-4 * seen.scale**2, [4])
     return float((gains / sources.shape[1] - np.log(seen.scale)).sum())
 
 
