@@ -54,6 +54,9 @@ def _compile_ahead(search: Search, n_sources: int) -> None:
     ones = np.ones(len(data.units.reduce), data.dtype)
     noise_var = ones.real if search.noise_var is None else search.noise_var
     normal = standard_normal(n_sources, mixtures.most_gaussians(n_sources), data.dtype)
-    search.runner.expect(Model(np.outer(ones, ones[:n_sources]), normal, noise_var, ones))
+    like = Model(np.outer(ones, ones[:n_sources]), normal, noise_var, ones)
+    search.runner.expect(like)
     ones = ones[:n_sources]
     load_cavities(search.runner.device, Model(np.outer(ones, ones), normal, ones.real, ones))
+    if n_sources > 3 and data.pilot_count > 2**13:  # enough to choose the larger mixtures
+        search.runner.expect(like.replace(mixture=normal.replace(weights=normal.variances)))
