@@ -26,7 +26,7 @@ from bssjax._model.priors import log_prior, mixing_precision
 
 # In standard errors of the complete data. If EM's steps shrink by a factor rho, the fixed point is
 # then NEGLIGIBLE_STEP / sqrt(1 - rho) true standard errors away.
-NEGLIGIBLE_STEP = 0.02
+NEGLIGIBLE_STEP = 0.05
 # The relative change of a source's scale up to which one Newton step finds the best.
 _NEAR_SCALE = 0.05
 
@@ -40,7 +40,7 @@ class PenalizedEM(Stationary):
     sum for many sources, and "auto" chooses between the two. `learn` may add "weights", "noise"
     and "offset". EM slows down as the noise falls: prefer `QuasiNewton` there.
 
-    Unless `fit` is given a `tol`, it stops once a step changes the law of x by under 0.02 standard
+    Unless `fit` is given a `tol`, it stops once a step changes the law of x by under 0.05 standard
     errors. That last step also gives the sources the scales that the prior prefers, which EM
     itself nears only slowly.
     """
