@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Bool, Float, Key
 
 from bssjax._algorithms.base import (
     Estimate,
@@ -22,12 +22,12 @@ from bssjax._model import noise as _noise
 from bssjax._model.algebra import adjoint, n_parts, power
 from bssjax._model.checks import check_choice, check_learn
 from bssjax._model.containers import Model, Prior, rescale, source_moments, take_learnt
-from bssjax._model.priors import log_prior, mixing_precision
+from bssjax._model.priors import mixing_precision
 
 # In standard errors of the complete data. If EM's steps shrink by a factor rho, the fixed point is
 # then NEGLIGIBLE_STEP / sqrt(1 - rho) true standard errors away.
 NEGLIGIBLE_STEP = 0.05
-# The relative change of a source's scale up to which one Newton step finds the best.
+# The relative change of a source's scale up to which a Newton step can be trusted.
 _NEAR_SCALE = 0.05
 
 
@@ -41,8 +41,8 @@ class PenalizedEM(Stationary):
     and "offset". EM slows down as the noise falls: prefer `QuasiNewton` there.
 
     Unless `fit` is given a `tol`, it stops once a step changes the law of x by under 0.05 standard
-    errors. That last step also gives the sources the scales that the prior prefers, which EM
-    itself nears only slowly.
+    errors. The steps near the end then also give the sources the scales that the prior prefers,
+    which EM itself nears only slowly.
     """
 
     learn: tuple[str, ...] = ("mixing", "means", "variances")
@@ -59,13 +59,18 @@ class PenalizedEM(Stationary):
         return self._expect(model, problem)
 
     def step(self, key: Key[Array, ""], model: Model, state: Statistics, problem: Problem) -> Step:
+        return self._evaluate(self._maximize(model, state, problem), problem)
+
+    def _maximize(self, model: Model, state: Statistics, problem: Problem) -> Model:
         # 1. The mixtures, weighted by p(z | x).
         mixture = update_mixture(state, problem.prior, self.learn)
         # 2 to 4. The labels and the sources under the new mixtures.
         if self.expectation == "map":
             state = problem.statistics(model.replace(mixture=mixture), "map")
         # 5. The mixing matrix.
-        model = update_sensors(state, problem.prior, self.learn).replace(mixture=mixture)
+        return update_sensors(state, problem.prior, self.learn).replace(mixture=mixture)
+
+    def _evaluate(self, model: Model, problem: Problem) -> Step:
         state = self._expect(model, problem)
         return Step(model, state, problem.log_posterior(state))
 
@@ -82,33 +87,26 @@ class PenalizedEM(Stationary):
         return take_learnt(("weights", "means", "variances"), soft, gradient)
 
 
-def finish_early(
+def hastened_step(
+    em: PenalizedEM,
     old: Model,
-    step: Step,
-    prior: Prior,
-    learn: tuple[str, ...],
+    state: Statistics,
+    problem: Problem,
     count: Float[Array, ""],
     limit: float,
-) -> Step:
-    """The step from `old`, made the last if it is under `limit` standard errors.
+) -> tuple[Step, Bool[Array, ""]]:
+    """A step of EM, and whether it is under `limit` standard errors. With 0, it is the plain step.
 
     The likelihood does not see the sources' scales, so EM moves them only as fast as the prior
-    outweighs the complete data. The rule does not wait for that: it ignores the scales, and sets
-    them at the end.
+    outweighs the complete data. Once the rest has nearly settled, they go to the prior's optimum.
     """
-    new, distance = step.model, step.distance
-    assert distance is not None
-    if not {"mixing", "means", "variances"} <= {*learn}:
-        done = _standardized_change(old, new, count) < limit
-        return step._replace(distance=jnp.where(done, 0, distance))
-    change = _scale_change(new, prior)
-    done = _standardized_change(_unit_sources(old), _unit_sources(new), count) < limit
-    done &= abs(change).max() < _NEAR_SCALE
-    scaled = rescale(new, jnp.zeros_like(change), 1 + jnp.where(done, change, 0))
-    gain = jnp.where(done, log_prior(scaled, prior) - log_prior(new, prior), 0)
-    return step._replace(
-        model=scaled, objective=step.objective + gain, distance=jnp.where(done, 0, distance)
-    )
+    new = em._maximize(old, state, problem)
+    if {"mixing", "means", "variances"} <= {*em.learn}:
+        settled = _standardized_change(_unit_sources(old), _unit_sources(new), count) < 1
+        change = jnp.clip(_scale_change(new, problem.prior), -_NEAR_SCALE, _NEAR_SCALE)
+        change = jnp.where(settled & (limit > 0), change, 0)
+        new = rescale(new, jnp.zeros_like(change), 1 + change)
+    return em._evaluate(new, problem), _standardized_change(old, new, count) < limit
 
 
 def _unit_sources(model: Model) -> Model:

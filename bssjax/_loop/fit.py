@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Inexact, Int, Key
 
 from bssjax._algorithms.base import Algorithm, Problem, Stationary, Step
-from bssjax._algorithms.em import NEGLIGIBLE_STEP, PenalizedEM, finish_early
+from bssjax._algorithms.em import NEGLIGIBLE_STEP, PenalizedEM, hastened_step
 from bssjax._algorithms.quasi_newton import QuasiNewton
 from bssjax._inference.engines import count_labels
 from bssjax._inference.label_prior import apply_label_prior
@@ -149,11 +149,9 @@ class _FinishingEarly(Algorithm):
     limit: float
 
     def step(self, key: Key[Array, ""], model: Model, state: Any, problem: Problem) -> Step:
-        step = self.em.step(key, model, state, problem)
-        distance = relative_change(model, step.model) if step.distance is None else step.distance
         count = implicit.count_samples(problem)
-        step = step._replace(distance=distance)
-        return finish_early(model, step, problem.prior, self.em.learn, count, self.limit)
+        step, done = hastened_step(self.em, model, state, problem, count, self.limit)
+        return step._replace(distance=jnp.where(done, 0, relative_change(model, step.model)))
 
 
 @compiled("algorithm", "max_iter", "is_implicit")
@@ -171,8 +169,8 @@ def run_fit(
     first, seen, monitor = jax.lax.stop_gradient(inputs) if is_implicit else inputs
     progress = begin(key, first, seen, monitor, algorithm)
     stepper, tol = algorithm, tolerance.distance
-    # An implicit gradient holds only at the fixed point itself.
-    if isinstance(algorithm, PenalizedEM) and not is_implicit:
+    # An implicit gradient holds only at the fixed point itself, and a subclass has its own step.
+    if type(algorithm) is PenalizedEM and not is_implicit:
         stepper = _FinishingEarly(algorithm, tolerance.standard_errors)
     progress, history = advance(progress, seen, monitor, tol, max_iter, stepper, max_iter)
     model = progress.model
