@@ -117,19 +117,24 @@ def ecg(options):
         machine.row(name, *np.max(excess, 0).round(1), f"{converged} of 3")
 
 
-def digits_accuracy(transformer):
+def digits_accuracies():
+    """Of a classifier after `BayesianICA`, and after FastICA."""
     from sklearn.datasets import load_digits
+    from sklearn.decomposition import FastICA
+    from sklearn.feature_selection import VarianceThreshold
     from sklearn.linear_model import LogisticRegression
     from sklearn.model_selection import cross_val_score
     from sklearn.pipeline import make_pipeline
 
-    pipeline = make_pipeline(transformer, LogisticRegression(max_iter=1000))
-    return cross_val_score(pipeline, *load_digits(return_X_y=True)).mean()
+    ours = [BayesianICA(7, random_state=0)]
+    # FastICA's whitening loses components if the first pixel is constant.
+    theirs = [VarianceThreshold(), FastICA(7, max_iter=1000, random_state=0)]
+    pipelines = (make_pipeline(*one, LogisticRegression(max_iter=1000)) for one in (ours, theirs))
+    digits = load_digits(return_X_y=True)
+    return [cross_val_score(one, *digits).mean() for one in pipelines]
 
 
 def arrays(options):
-    from sklearn.decomposition import FastICA
-
     machine.table("worst source's correlation", "bssjax", "FastICA", "most behind in a draw")
     left = []
     for case in awkward.CASES:
@@ -147,10 +152,7 @@ def arrays(options):
             *np.mean(found, 0).round(3),
             np.diff(found).max().round(3),
         )
-    both = BayesianICA(7, random_state=0), FastICA(7, max_iter=1000, random_state=0)
-    machine.row(
-        "digits: a classifier's accuracy", *(f"{digits_accuracy(one):.3f}" for one in both), ""
-    )
+    machine.row("digits: a classifier's accuracy", *np.round(digits_accuracies(), 3), "")
     print(f"\nAt most {max(left):.2%} of a pulse is left.")
 
 

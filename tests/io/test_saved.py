@@ -12,7 +12,7 @@ from bssjax._separate.saved import load_fit
 from bssjax.io import load, save
 from tests.results import MODEL, draw, history
 
-# Written by release 0.1.0. Never write them again: every release must open them as they are.
+# Never write these again: every release must open them as they are.
 FILES = Path(__file__).parents[1] / "files"
 PER_SAMPLE = ("sources", "source_var", "labels")
 
@@ -62,6 +62,15 @@ def test_a_version_1_result_opens():
     assert result.source_var.tolist() == [[0.25, 0.5]] * 3
     assert result.labels.tolist() == [[1, 0], [0, 1], [1, 0]]
     assert result.reconstruct(exclude=[1]).tolist() == [[4, -2.25], [2, -1.75], [4, -2.25]]
+
+
+def test_a_version_2_result_opens_and_gives_its_sources_again():
+    result = load(FILES / "result_v2.npz")
+    assert "frames of 32" in repr(result)
+    assert len(result.runs) == 3
+    again = result.apply(np.load(FILES / "result_v2_x.npy"))
+    np.testing.assert_allclose(again.sources, result.sources, atol=1e-3)
+    np.testing.assert_allclose(again.source_var, result.source_var, atol=1e-3)
 
 
 @pytest.mark.parametrize("noise_var", [0.5, np.ones(2, np.float32), [[2.0, 1.0], [1.0, 2.0]]])

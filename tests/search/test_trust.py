@@ -5,13 +5,11 @@ import warnings
 import numpy as np
 import pytest
 from scipy import signal
-from sklearn.decomposition import FastICA
 
 import bssjax
 from benchmarks import awkward, peers, recordings, scores, suite
 from benchmarks.suite import Row
-from benchmarks.trust import digits_accuracy
-from bssjax.sklearn import BayesianICA
+from benchmarks.trust import digits_accuracies
 
 quietly = pytest.mark.filterwarnings("ignore::bssjax.SeparationWarning")
 
@@ -76,8 +74,8 @@ def test_ordinary_arrays(case):
 
 @quietly
 def test_digits():
-    theirs = digits_accuracy(FastICA(7, max_iter=1000, random_state=0))
-    assert digits_accuracy(BayesianICA(7, random_state=0)) > theirs - 0.01
+    ours, theirs = digits_accuracies()
+    assert ours > theirs - 0.01
 
 
 def test_samples_with_gaps_count_when_few_are_complete():

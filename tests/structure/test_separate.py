@@ -6,7 +6,6 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.io import wavfile
 from scipy.ndimage import gaussian_filter
 from scipy.signal import lfilter
 
@@ -169,8 +168,11 @@ def test_speech_beats_fastica_and_a_wiener_filter():
     assert sdr > theirs[1] + 0.5
 
 
-@pytest.mark.usefixtures("data")
-def test_three_instruments_from_stereo():
-    path, sources = ordered.instruments()
-    found = bssjax.separate(wavfile.read(path)[1], 3, structure="time")
-    assert scores.sdr(found.sources, sources) > 9
+def test_three_sources_from_two_channels():
+    sources = tones(4000).sources
+    mixing = np.array([np.cos([0.3, 1.2, 2.3]), np.sin([0.3, 1.2, 2.3])])
+    x = np.random.default_rng(0).normal(sources @ mixing.T, 0.05)
+    found = bssjax.separate(x, 3, structure="time")
+    best_linear = x @ np.linalg.lstsq(x, sources)[0]
+    assert scores.angles(found.model.mixing, mixing).max() < 2
+    assert scores.sdr(found.sources, sources) > scores.sdr(best_linear, sources) + 3
