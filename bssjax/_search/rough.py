@@ -102,5 +102,5 @@ def start_from_directions(uniform: Float[Array, " n"], x: Rows, n_gaussians: int
     n_sensors, n_sources = len(white), len(columns)
     mixing = (axes.T * scales[None]) @ xp.stack(columns, 1) * (0.9 * n_sensors / n_sources) ** 0.5
     peaked = (loudness**2).mean() > n_sensors * (n_sensors + 2 / n_parts(x))
-    mixture = plain_guess(n_sources, n_gaussians, peaked, x.dtype)
+    mixture = plain_guess(n_sources, n_gaussians, xp.asarray(peaked), x.dtype)
     return Model(mixing, mixture, 0.1 * scales[-1] ** 2, mean)
