@@ -62,9 +62,11 @@ def coverage(options):
     )
     for row in (row for row in dict.fromkeys(rows) if options.rows in str(row)):
         of_sources, of_mixing = [], []
-        for trial in map(row.draw, range(options.draws)):
+        for index, trial in enumerate(map(row.draw, range(options.draws))):
             result = bssjax.separate(trial.x, row.n_sources)
             of_sources.append(scores.of_intervals(trial, result))
+            if index >= 2 and row.n_sources > 4:  # A's errors cost a pass for each parameter
+                continue
             # Padded, so that one program serves all draws; a long row is scaled from its head.
             model, head = result.model.replace(mixture=pad(result.model.mixture, 8)), trial.x[:5000]
             errors = bssjax.standard_errors(model, head, expectation="ep")
@@ -74,7 +76,7 @@ def coverage(options):
         for shares, widths in map(np.transpose, (of_sources, of_mixing)):
             cells += [
                 f"{100 * shares.mean():.1f}",
-                (shares >= 0.8).sum(),
+                f"{(shares >= 0.8).sum()} of {len(shares)}",
                 f"{np.median(widths):.1f}",
             ]
         machine.row(row, *cells)

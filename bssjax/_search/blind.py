@@ -17,7 +17,10 @@ def run(search: Search, n_sources: int, cautious: bool = True) -> Climb:
     form = "tied" if search.noise_var is None else "fixed"
     if n_sources > n_channels:
         best = search.best_of(list(starts.from_directions(search, n_sources)), form)
-        best = mixtures.split(search, starts.split_columns(search, best))
+        # Two Gaussians may fit a merged pair of sources better than the pair, so mixtures go first.
+        best = mixtures.split(search, best)
+        if (other := starts.split_columns(search, best)) is not best:
+            best = mixtures.split(search, other)
         return noise.free(search, best, tested=False)
 
     _compile_ahead(search, n_sources)

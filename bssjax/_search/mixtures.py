@@ -11,7 +11,7 @@ from bssjax._model.containers import Mixture, Model
 from bssjax._search.alone import Reduced, load_cavities
 from bssjax._search.histograms import count_bins, fit_histograms, gain_of
 from bssjax._search.runner import FEW_GAUSSIANS, Climb
-from bssjax._search.search import Search, sizes
+from bssjax._search.search import Search, sizes, sizes
 
 
 def most_gaussians(n_sources: int) -> int:
@@ -79,7 +79,7 @@ def refit(search: Search, best: Climb) -> Climb:
 
 def split(search: Search, best: Climb) -> Climb:
     """With more sources than sensors none can be seen alone, so Gaussians are split instead."""
-    for new in range(2, best.model.mixture.weights.shape[1]):
+    for new in range(sizes(best.model.mixture).max(), best.model.mixture.weights.shape[1]):
         weights, means, variances = (np.array(field) for field in vars(best.model.mixture).values())
         widest = np.arange(len(weights)), (weights * np.sqrt(variances)).argmax(1)
         weights[widest] /= 2

@@ -89,7 +89,7 @@ def signals(
     band = [as_matrix(edge, "a band", length, count) for edge in (lower, upper) if edge is not None]
     at = np.arange(length) if time is None else as_matrix(time, "time", length, 1)[:, 0]
     if axes is None:
-        figure = new_figure(9, 0.6 + count * max(0.6, min(1.4, 7 / count)))
+        figure = new_figure(9, 0.6 + count * max(0.7, min(1.4, 7 / count)))
         axes = several(figure.subplots(count, sharex=True), count)
         axes[-1].set_xlabel("sample" if time is None else "time")
         for ax in axes:

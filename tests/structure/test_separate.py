@@ -168,11 +168,12 @@ def test_speech_beats_fastica_and_a_wiener_filter():
     assert sdr > theirs[1] + 0.5
 
 
-def test_three_sources_from_two_channels():
-    sources = tones(4000).sources
+@pytest.mark.parametrize("seed", range(2))
+def test_three_sources_from_two_channels(seed):
+    sources = suite.standardize(ordered.autoregressive(np.random.default_rng(seed), 4000)[:, :3])
     mixing = np.array([np.cos([0.3, 1.2, 2.3]), np.sin([0.3, 1.2, 2.3])])
     x = np.random.default_rng(0).normal(sources @ mixing.T, 0.05)
     found = bssjax.separate(x, 3, structure="time")
     best_linear = x @ np.linalg.lstsq(x, sources)[0]
-    assert scores.angles(found.model.mixing, mixing).max() < 2
+    assert scores.angles(found.model.mixing, mixing).max() < 10  # a merged pair is 25 off
     assert scores.sdr(found.sources, sources) > scores.sdr(best_linear, sources) + 3
