@@ -60,7 +60,14 @@ def _fit_batch(
         truth, start, prior = example
         monitor = Partial(_watch, truth.mixing, draw)
         fit = bssjax.fit(
-            start, draw.x, algorithm, prior, max_iter=N_ITERATIONS, key=key, monitor=monitor
+            start,
+            draw.x,
+            algorithm,
+            prior,
+            max_iter=N_ITERATIONS,
+            tol=1e-6,
+            key=key,
+            monitor=monitor,
         )
         return Runs(*fit.history.monitor, fit.sources, fit.model.mixture)
 

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     """Why a fit stopped."""
 
     CONVERGED = 0
+    """It met the tolerance."""
     MAX_ITER = 1
     """It ran out of iterations."""
     STALLED = 2

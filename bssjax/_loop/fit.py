@@ -38,6 +38,7 @@ class Fit:
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        """Whether `status` is `Status.CONVERGED`."""
         return self.status == Status.CONVERGED.value
 
 
