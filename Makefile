@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+TESTS ?= -m "not slow"
 BIN = $(VENV)/bin
 
 .PHONY: demo test lint docs notebooks bench

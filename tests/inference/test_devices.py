@@ -40,6 +40,7 @@ def run_together(argument_lists, n_devices):
     return [json.loads(re.search(r"\{.*\}", output)[0]) for output in outputs]
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_answer_of_one():
     (found,) = run_together([[]], 4)
     assert found["devices"] == 4
@@ -117,6 +118,7 @@ def test_separate_with_an_accelerators_blocks_gives_the_same_answer_and_lowers(m
     assert set(blocks) == {4096}
 
 
+@pytest.mark.slow
 def test_any_generator_can_be_the_default():
     truth, start, prior = binary_example(0.5)
     with jax.default_prng_impl("rbg"):

@@ -150,6 +150,7 @@ def test_em_climbs_and_quasi_newton_ends_at_its_fixed_point(case):
     assert_close(fit.history.mixture.weights[3], model.mixture.weights)
 
 
+@pytest.mark.slow
 def test_an_implicit_gradient_through_a_complex_fit():
     truth = bssjax.Model([[1, 0.5j], [0.3 - 0.4j, 0.9]], bssjax.Mixture.psk(2, 2, 0.1), 0.1)
     x = np.asarray(bssjax.sample(jax.random.key(0), truth, 300).x)

@@ -16,6 +16,10 @@ MEANS = np.array([[-1.0, 1, 0], [-1.2, 0.8, 0]])
 MIXING = np.array([[1, -0.6], [0.4, 1]])
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def make_inputs():
     rng = np.random.default_rng(0)
     labels = (rng.random((200, 2)) > WEIGHTS[None, :, 0]).astype(int)
@@ -68,7 +72,7 @@ def check_against_differences(loss, names, converges=False):
     "algorithm",
     [
         bssjax.PenalizedEM(expectation="exact"),
-        bssjax.PenalizedEM(expectation="ep"),
+        slow(bssjax.PenalizedEM(expectation="ep")),
         bssjax.HierarchicalJMAP(learn=("mixing", "means", "variances")),
     ],
     ids=["exact", "ep", "hard labels"],
@@ -81,8 +85,8 @@ def test_unrolled(algorithm):
     ("algorithm", "max_iter", "tol"),
     [
         (bssjax.PenalizedEM(expectation="exact"), 30_000, 1e-12),  # with the means, EM is slow
-        (bssjax.PenalizedEM(("mixing", "variances"), "map"), 1000, 1e-13),
-        (bssjax.PenalizedEM(("mixing", "variances"), "ep"), 1000, 1e-13),
+        slow(bssjax.PenalizedEM(("mixing", "variances"), "map"), 1000, 1e-13),
+        slow(bssjax.PenalizedEM(("mixing", "variances"), "ep"), 1000, 1e-13),
     ],
     ids=["exact", "map", "ep"],
 )
@@ -92,12 +96,14 @@ def test_implicit_em(algorithm, max_iter, tol):
     assert not check_against_differences(loss, names, converges=True)["start"].any()
 
 
+@pytest.mark.slow
 def test_implicit_quasi_newton_with_free_scale_and_mean():
     algorithm = bssjax.QuasiNewton(("mixing", "weights", "means", "variances", "offset"), "ep")
     loss = fit_loss(algorithm, with_prior=False, max_iter=200, tol=1e-12)
     check_against_differences(loss, ["x", "noise_var"], converges=True)
 
 
+@pytest.mark.slow
 def test_implicit_forward_mode_without_forming_the_hessian(monkeypatch):
     monkeypatch.setattr(implicit, "_MOST_DENSE", 0)
     loss = fit_loss(bssjax.QuasiNewton(expectation="exact"), max_iter=200, tol=1e-12)
@@ -113,7 +119,7 @@ def test_implicit_forward_mode_without_forming_the_hessian(monkeypatch):
     assert slope == pytest.approx(float(up - down) / 2e-5, rel=1e-4)
 
 
-@pytest.mark.parametrize("expectation", ["exact", "ep"])
+@pytest.mark.parametrize("expectation", ["exact", slow("ep")])
 def test_posterior(expectation):
     def loss(inputs):
         mixture = bssjax.Mixture(WEIGHTS, MEANS, np.where(WEIGHTS > 0, 0.1, 0))

@@ -15,7 +15,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 QPSK = Link("QPSK", 2, 2, 11)
 
 
-@pytest.mark.parametrize("link", [QPSK, Link("16-QAM", 3, 3, 18)], ids=str)
+@pytest.mark.parametrize(
+    "link", [QPSK, pytest.param(Link("16-QAM", 3, 3, 18), marks=pytest.mark.slow)], ids=str
+)
 def test_a_known_constellation_does_as_well_as_the_true_model(link):
     errors = []
     for burst in map(link.draw, range(4)):

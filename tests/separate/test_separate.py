@@ -156,6 +156,7 @@ def test_speech_beats_the_peers():
 
 
 @pytest.mark.usefixtures("data")
+@pytest.mark.slow
 def test_three_instruments_from_stereo():
     x = np.random.default_rng(0).permutation(recordings.sisec())[:8000]
     assert scores.angles(bssjax.separate(x, 3).model.mixing, recordings.SISEC_MIXING).max() < 0.5

@@ -109,6 +109,7 @@ def test_what_is_known_is_used(options, tmp_path):
     assert scores.of_result(TRIAL, found)[1] > scores.of_oracles(TRIAL)[1] + 2.5
 
 
+@pytest.mark.slow
 def test_auto_counts_gaussian_sources():
     trial = tones(n_sensors=4, snr=15)
     found = bssjax.separate(trial.x, "auto", structure="time")

@@ -63,6 +63,7 @@ def test_a_failed_trial_is_flagged_and_spoils_no_other():
     assert np.isfinite(spoilt.median("angle"))
 
 
+@pytest.mark.slow
 def test_sample_size_sweeps_from_a_blind_start():
     result = bssjax.monte_carlo(
         KEY, TRUTH, bssjax.JMAP(), [100, 1600], 12, max_iter=10, history=False
