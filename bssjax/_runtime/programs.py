@@ -24,7 +24,7 @@ import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import make_single_device_sharding
 
 from bssjax._runtime import cache
 from bssjax._runtime.tracing import Function
@@ -70,7 +70,7 @@ def load(device: Any, function: Callable[..., Any], *arrays: Any, **static: Any)
         if key not in _loaded or _loaded[key].failed:
             name = function.__module__, function.__qualname__, device.id, _setting(device)
             digest = hashlib.sha256(repr((name, key[1:])).encode()).hexdigest()
-            sharding = SingleDeviceSharding(device)
+            sharding = make_single_device_sharding(device)
             structs = [jax.ShapeDtypeStruct(*one, sharding=sharding) for one in shapes]
             like = jax.tree.unflatten(tree, structs)
             _loaded[key] = _restore(digest, device) or _build(
@@ -164,7 +164,7 @@ def _restore(digest: str, device: Any) -> Program | None:
 @functools.cache
 def _link_factorisations(device: Any) -> None:
     """JAX finds LAPACK only when it first lowers a call to it. A restored program would crash."""
-    like = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=SingleDeviceSharding(device))
+    like = jax.ShapeDtypeStruct((1, 1), np.float32, sharding=make_single_device_sharding(device))
     with _own_settings():
         jax.jit(jax.lax.linalg.cholesky).lower(like)
 
