@@ -11,7 +11,7 @@ from bssjax._model.containers import Mixture, Model
 from bssjax._search.alone import Reduced, load_cavities
 from bssjax._search.histograms import count_bins, fit_histograms, gain_of
 from bssjax._search.runner import FEW_GAUSSIANS, Climb
-from bssjax._search.search import Search, sizes, sizes
+from bssjax._search.search import Search, sizes
 
 
 def most_gaussians(n_sources: int) -> int:
