@@ -3,20 +3,21 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, Key
 
-from bssjax._algorithms.base import Algorithm, Problem
+from bssjax._algorithms.base import Algorithm, Problem, Step
 from bssjax._model import noise as _noise
-from bssjax._model.algebra import power
+from bssjax._model.algebra import power, real_dtype
 from bssjax._model.containers import Mixture, Model, source_moments
 from bssjax._runtime.tracing import all_finite, choose, run_if
 
 Monitor = Callable[[Model], Any]
+Row = TypeVar("Row")
 
 
 class Status(enum.IntEnum):
@@ -59,7 +60,7 @@ class History:
 class Progress(NamedTuple):
     """All that the loop carries. A run can stop here and go on later to the same answer."""
 
-    model: Model
+    model: Any
     state: Any
     key: Key[Array, ""]
     n_iter: Int[Array, ""]
@@ -95,13 +96,19 @@ def begin(
     algorithm: Algorithm,
 ) -> Progress:
     init_key, key = jax.random.split(key)
+    return first_progress(key, model, algorithm.init(init_key, model, problem), monitor)
+
+
+def first_progress(
+    key: Key[Array, ""], model: Any, state: Any, monitor: Monitor | None = None
+) -> Progress:
     return Progress(
         model,
-        algorithm.init(init_key, model, problem),
+        state,
         key,
         jnp.int32(0),
         jnp.int32(Status.MAX_ITER),
-        jnp.full((), -jnp.inf, model.mixture.weights.dtype),
+        jnp.full((), -jnp.inf, real_dtype(jax.tree.leaves(model)[0].dtype)),
         None if monitor is None else jax.tree.map(jnp.zeros_like, jax.eval_shape(monitor, model)),
     )
 
@@ -117,33 +124,53 @@ def advance(
 ) -> tuple[Progress, History]:
     """Up to `length` more iterations, and `until` in all. With None, the caller must stop."""
 
+    def step(key: Key[Array, ""], model: Model, state: Any) -> Step:
+        return algorithm.step(key, model, state, problem)
+
+    def record(new: Progress, size: Float[Array, ""]) -> History:
+        return History(new.objective, size, **vars(new.model), monitor=new.monitored)
+
+    return scan_steps(progress, step, relative_change, record, tol, until, length, monitor)
+
+
+def scan_steps(
+    progress: Progress,
+    step: Callable[[Key[Array, ""], Any, Any], Step],
+    change: Callable[[Any, Any], Float[Array, ""]],
+    record: Callable[[Progress, Float[Array, ""]], Row],
+    tol: float,
+    until: int | None,
+    length: int,
+    monitor: Monitor | None = None,
+) -> tuple[Progress, Row]:
+    """The one loop, for any pytree as the model. `change` measures a step, and `record` makes a
+    row of the history from the progress and that measure."""
+
     def iterate(old: Progress) -> tuple[Progress, Float[Array, ""]]:
-        step = algorithm.step(
-            jax.random.fold_in(old.key, old.n_iter), old.model, old.state, problem
-        )
-        size = relative_change(old.model, step.model)
-        distance = size if step.distance is None else step.distance
-        status = jnp.where(step.stalled, Status.STALLED, Status.MAX_ITER)
+        taken = step(jax.random.fold_in(old.key, old.n_iter), old.model, old.state)
+        size = change(old.model, taken.model)
+        distance = size if taken.distance is None else taken.distance
+        status = jnp.where(taken.stalled, Status.STALLED, Status.MAX_ITER)
         new = Progress(
-            step.model,
-            step.state,
+            taken.model,
+            taken.state,
             old.key,
             old.n_iter + 1,
             jnp.where(distance < tol, Status.CONVERGED, status).astype(jnp.int32),
-            step.objective,
-            None if monitor is None else monitor(step.model),
+            taken.objective,
+            None if monitor is None else monitor(taken.model),
         )
         failed = old._replace(status=jnp.int32(Status.NON_FINITE)), jnp.zeros_like(size)
-        return choose(all_finite((step.model, step.objective)), (new, size), failed)
+        return choose(all_finite((taken.model, taken.objective)), (new, size), failed)
 
     # Rematerialised, so that an unrolled gradient stores only what is carried.
     @jax.checkpoint
-    def body(old: Progress, _: None) -> tuple[Progress, History]:
+    def body(old: Progress, _: None) -> tuple[Progress, Row]:
         if until is None:
             new, size = iterate(old)
         else:
             running = (old.status == Status.MAX_ITER) & (old.n_iter < until)
             new, size = run_if(running, lambda: iterate(old), (old, jnp.zeros_like(old.objective)))
-        return new, History(new.objective, size, **vars(new.model), monitor=new.monitored)
+        return new, record(new, size)
 
     return jax.lax.scan(body, progress, length=length)
