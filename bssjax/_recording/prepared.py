@@ -12,8 +12,9 @@ from bssjax._model.algebra import n_parts, widest
 from bssjax._model.checks import working_dtype
 from bssjax._recording import gaps, precision, screening
 from bssjax._recording.faults import find_faults, no_faults
-from bssjax._recording.screening import Raw, name_channels, warn
+from bssjax._recording.screening import MOST_SOURCES, Raw, name_channels, warn
 from bssjax._recording.units import find_units, reduced_units
+from bssjax._runtime.blas import one_blas_thread
 
 # Of a memory-mapped recording, this many numbers are held in memory and the rest is streamed.
 _RESIDENT_NUMBERS = 2**22
@@ -23,6 +24,8 @@ PILOT_SAMPLES = 2**15
 _FEW_CHANNELS = 24
 # The factors of a recording with more come from at most this many of its numbers.
 _FACTOR_NUMBERS = 2**26
+# Rows enough to show the rank of the most channels allowed, eight times over.
+_RANK_SAMPLES = 8 * screening.MOST_CHANNELS
 
 
 def round_up(count: int, least: int = 1) -> int:
@@ -71,6 +74,10 @@ class Prepared:
             # A rare source must be among the samples that the starts are found on.
             pulses = pulses[pulses >= 256][:16]
             held[np.r_[: len(pulses), pulses]] = held[np.r_[pulses, : len(pulses)]]
+
+        if request.n_sources is None and live.sum() > MOST_SOURCES:
+            with one_blas_thread():  # on busy cores, its threads wait for each other
+                self._refuse_high_rank(held, most)
 
         self._gaussian: gaps.Gaussian | None = None
         self._keeps_gaps = request.reduces((len(held), int(live.sum())))
@@ -121,6 +128,22 @@ class Prepared:
             warn(
                 f"values at the limit of {name_channels(names, clipped)} were taken as clipped; "
                 'outliers="keep" takes them as they are'
+            )
+
+    def _refuse_high_rank(self, held: Raw, constants: np.ndarray) -> None:
+        """The rank of some sound rows, which that of all cannot be below."""
+        rows = self.faults.as_missing(held[:PILOT_SAMPLES])
+        rows = rows[np.flatnonzero(~np.isnan(rows)[:, self._live].any(1))[:_RANK_SAMPLES]]
+        if len(rows) <= self._live.sum():
+            return
+        rows = self._screen(rows)[0]
+        step, fine = precision.lattice(rows)
+        # In few rows, chance makes rounding look up to twice as large in some directions.
+        rank = find_units(rows, self._live, constants, None, "equal", True, (2 * step, fine)).rank
+        if rank > MOST_SOURCES:
+            raise ValueError(
+                f"x has rank {rank} or more, and the limit for n_sources is {MOST_SOURCES}: "
+                "ask for fewer sources"
             )
 
     def _screen(self, rows: Raw) -> tuple[np.ndarray, np.ndarray | None]:

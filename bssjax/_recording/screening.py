@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Shaped
 
 # Beyond the first number, time and memory must be linear in the channels.
 MOST_CHANNELS, MOST_REDUCED_CHANNELS = 512, 10_000
+MOST_SOURCES = 256
 _CHUNK_NUMBERS = 2**20
 
 Raw = Shaped[np.ndarray, "T m"]

@@ -8,8 +8,7 @@ from bssjax._inference.engines import CHEAP_LABELS_UNDERDETERMINED, count_labels
 from bssjax._model import checks
 from bssjax._model.algebra import widest
 from bssjax._model.containers import Mixture, Model, Prior, source_moments
-
-MOST_SOURCES = 256
+from bssjax._recording.screening import MOST_SOURCES
 
 
 class Knowledge(NamedTuple):

@@ -9,6 +9,7 @@ import pytest
 import bssjax
 from benchmarks import scores
 from benchmarks.suite import Row
+from bssjax._recording.prepared import Prepared
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -171,3 +172,22 @@ def test_transposed_is_refused_before_anything_large_is_allocated():
 def test_errors_name_the_cause(x, options, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         bssjax.separate(x, **options)
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+def test_a_rank_above_the_limit_is_refused_before_all_rows_are_prepared(monkeypatch, rounded):
+    class Reached(Exception):
+        pass
+
+    def stop(*_):
+        raise Reached
+
+    monkeypatch.setattr(Prepared, "_complete_rows", stop)
+    rng = np.random.default_rng(0)
+    full = 100 * rng.laplace(size=(1000, 306))
+    low = full[:, :70] @ rng.normal(size=(70, 306))
+    full[0, 0] = low[0, 0] = np.nan
+    with pytest.raises(ValueError, match="rank 306 or more, and the limit for n_sources is 256"):
+        bssjax.separate(full.round() if rounded else full)
+    with pytest.raises(Reached):
+        bssjax.separate(low.round() if rounded else low)
