@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Inexact, Key
 
 from bssjax._model.algebra import n_parts, real_dtype
 from bssjax._model.containers import PARAMETERS, Mixture, Model, Prior
+from bssjax._runtime.threads import check_not_forked
 from bssjax._runtime.tracing import is_traced
 
 # What is complex when the data are.
@@ -78,6 +79,7 @@ def numeric_array(name: str, value: Any) -> Any:
 
 def working_dtype(array: Any) -> np.dtype:
     """Single precision for floats of at most 32 bits, else the widest that JAX has enabled."""
+    check_not_forked()  # every public function asks this before it computes
     short = jnp.issubdtype(array.dtype, jnp.inexact) and array.dtype.itemsize <= 4 * n_parts(array)
     kind = "f" if n_parts(array) == 1 else "c"
     return np.dtype(jax.dtypes.canonicalize_dtype(f"{kind}{n_parts(array) * (4 if short else 8)}"))

@@ -15,7 +15,7 @@ import threading
 import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from jax.experimental import serialize_executable
 from jax.sharding import make_single_device_sharding
 
 from bssjax._runtime import cache
+from bssjax._runtime.threads import Pool, check_not_forked
 from bssjax._runtime.tracing import Function
 
 # Each holds some megabytes and dozens of memory maps, of which a process has a fixed number.
@@ -53,6 +54,7 @@ class Program:
 
 
 def default_device() -> Any:
+    check_not_forked()
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
@@ -63,6 +65,7 @@ def count_cores() -> int:
 
 def load(device: Any, function: Callable[..., Any], *arrays: Any, **static: Any) -> Program:
     """`function(*arrays, **static)` for arrays of these shapes. It compiles on another thread."""
+    check_not_forked()
     leaves, tree = jax.tree.flatten(arrays)
     shapes = tuple((leaf.shape, np.dtype(leaf.dtype).name) for leaf in leaves)
     key = function, tuple(static.items()), tree, shapes, device, repr(jax.config.values)
@@ -134,7 +137,7 @@ def _build(
                 cache.write(where, digest, zlib.compress(contents, 1))
         return executable
 
-    compiler = ThreadPoolExecutor(1)
+    compiler = Pool(1)
     program = Program(compiler.submit(compile_and_keep), lowered.out_info)
     compiler.shutdown(wait=False)
     return program

@@ -6,7 +6,6 @@ Their sums are added on the host, in order and in float64.
 
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from bssjax._inference.samples import Samples, block_size
 from bssjax._model.algebra import cast, real_dtype, widest
 from bssjax._recording.prepared import Prepared
 from bssjax._runtime import programs
+from bssjax._runtime.threads import Pool
 
 # A CPU's share of a pass: at least this many numbers of work, in at most this many parts a chunk.
 _LEAST_WORK, _MOST_PARTS = 2**18, 8
@@ -54,7 +54,7 @@ class Passes:
         self._size = chunk_rows(data.rows.shape[1], devices[0])
         self._chunks: dict[int, jax.Array] = {}
         n_threads = max(len(devices), programs.count_cores() if is_cpu(devices[0]) else 2)
-        self._pool = ThreadPoolExecutor(n_threads)
+        self._pool = Pool(n_threads)
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from bssjax._inference import own_sites
 from bssjax._model.containers import Model, source_moments
 from bssjax._recording.faults import Faults
 from bssjax._runtime import programs
+from bssjax._runtime.threads import Pool
 from bssjax._structure import lapped
 from bssjax._structure.mending import mend
 from bssjax._structure.neighbours import Neighbours
@@ -66,7 +66,7 @@ def infer_pieces(
         signals = np.moveaxis((rows - model.offset)[..., live] / spread, -1, 0)
         y = lapped.mix(projection * spread, mend(signals, length, unmixing)).astype(np.float32)
         shifts = _SHIFTS[n_axes][: 1 if labels else None]
-        with ThreadPoolExecutor(programs.count_cores()) as pool:
+        with Pool(programs.count_cores()) as pool:
             found = list(pool.map(under_shift, [y] * len(shifts), shifts))
         inner = tuple(slice(margin, margin + size) for size in sizes)
         mean, var = (

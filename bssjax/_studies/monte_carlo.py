@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +25,7 @@ from bssjax._model.checks import check_choice, check_count, check_key, check_mod
 from bssjax._model.containers import Model, Prior
 from bssjax._model.sampling import Draw, sample
 from bssjax._runtime.programs import count_cores
+from bssjax._runtime.threads import Pool
 from bssjax._runtime.tracing import compiled
 from bssjax._search.initialize import initialize
 
@@ -204,7 +204,7 @@ def _run_batches(
     key, study, tol = jax.device_put((key, study, tol))
     program = _run.lower(key, trials[0], study, tol, history, mesh).compile()  # type: ignore[attr-defined]
     batches: list[tuple] = []
-    with ThreadPoolExecutor(n_threads) as pool:
+    with Pool(n_threads) as pool:
         for batch in pool.map(lambda some: jax.device_get(program(key, some, study, tol)), trials):
             bar.update(min(size, n_trials - size * len(batches)))
             batches.append(batch)
