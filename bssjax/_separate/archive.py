@@ -11,7 +11,7 @@ import numpy as np
 from bssjax._model.containers import Mixture, Model
 from bssjax._runtime.atomic import atomic_path
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MARK = "bssjax_format"
 # A zip file has a checksum for each member, but none for its list of members.
 _CONTENTS = "bssjax_contents"

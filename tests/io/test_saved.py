@@ -180,7 +180,7 @@ def test_a_lost_group_of_arrays_is_noticed(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"bssjax_format": 3}, "format version 3.*upgrade bssjax"),
+        ({"bssjax_format": 4}, "format version 4.*upgrade bssjax"),
         ({"bssjax_format": None}, "was not saved by bssjax"),
         ({"model.means": None}, "damaged: it lacks model.means"),
         ({"samples.labels": None}, "damaged: it lacks samples.labels"),
