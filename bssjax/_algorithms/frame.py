@@ -109,7 +109,8 @@ def _mixture_scale(
     mixture: Mixture, tau: Float[Array, " n"], prior: Prior, count: Array, learn: tuple[str, ...]
 ) -> tuple[Float[Array, "n p p"], Float[Array, " n"]]:
     """From the information in r = s + N(0, tau), by quadrature; and the information on tau."""
-    mass, chances, mean_scores = scalar.quadrature(mixture, tau, 12)
+    mass, seen = scalar.quadrature(mixture, tau, 12)
+    chances, mean_scores = seen.probabilities.swapaxes(0, 1), seen.scores.swapaxes(0, 1)
     weights, variances, d = mixture.weights, mixture.variances, n_parts(mixture.means)
     precisions = 1 / (variances + tau[:, None])
     tau_scores = chances * (power(mean_scores) - precisions[..., None]) * (d / 2)

@@ -26,6 +26,7 @@ from bssjax._inference.samples import Samples, map_blocks, sum_blocks
 from bssjax._inference.sites import DAMPINGS, Sites, last, site_schedule
 from bssjax._model import noise as _noise
 from bssjax._model.algebra import adjoint, log_normalizer, n_parts, power
+from bssjax._model.blurred import Blurred, Tilted, blur_sources, tilt
 from bssjax._model.containers import Model, rescale, source_moments
 from bssjax._runtime.tracing import Tree, repeat, run_if
 
@@ -48,7 +49,7 @@ class _Sweep(NamedTuple):
 
     matched: Inexact[Array, "n m"]
     crosstalk: Inexact[Array, "n n"]
-    law: scalar.Channel
+    law: Blurred
     next_total: Float[Array, " n"]
     damping: Float[Array, ""]
     brake: Float[Array, " n"]
@@ -63,8 +64,12 @@ class Tables(NamedTuple):
     mixing: Inexact[Array, "m n"]
     centre: Inexact[Array, " m"]  # E[x]
     source_mean: Inexact[Array, " n"]
-    law: scalar.Channel  # of r
+    law: Blurred  # of r
     gap_to_noise: Inexact[Array, "m n"]  # from a `gap` to the whitened noise that it leaves
+
+
+def _tilt(law: Blurred, r: Block, log_ratio: LogRatio) -> Tilted:
+    return tilt(law.listed(), r, None if log_ratio is None else log_ratio.swapaxes(0, 1))
 
 
 def _count_sweeps(sites: Sites, prior_var: Float[Array, " n"]) -> Int[Array, ""]:
@@ -86,7 +91,7 @@ def _sweep(site: Block, index: Int[Array, ""], shared: tuple) -> Block:
     sweeps, centred, mean, log_ratio = shared
     step = jax.tree.map(lambda rows: rows[jnp.minimum(index, len(DAMPINGS) - 1)], sweeps)
     r = step.matched @ centred - step.crosstalk @ site
-    slope = scalar.tilt(step.law, r + mean[:, None], log_ratio).slope
+    slope = _tilt(step.law, r + mean[:, None], log_ratio).slope
     move = r - site + step.next_total[:, None] * slope
     # The derivative of `abs` is NaN at a complex 0.
     size = abs(move) if n_parts(move) == 1 else jnp.sqrt(power(move) + 1e-30)
@@ -150,7 +155,7 @@ class Propagation:
         sweeps = _Sweep(
             matched,
             matched @ model.mixing * (1 - jnp.eye(len(mean), dtype=mean.dtype))[None],
-            jax.vmap(scalar.channel, (None, 0))(model.mixture, schedule.tau),
+            jax.vmap(blur_sources, (None, 0))(model.mixture, schedule.tau[..., None]),
             schedule.next_total,
             jnp.asarray(DAMPINGS, total.dtype),
             _BRAKES.astype(total.dtype)[:, None] * jax.lax.rsqrt(prior_var)[None],
@@ -163,19 +168,20 @@ class Propagation:
             model.mixing,
             model.offset + model.mixing @ mean,
             mean,
-            scalar.channel(model.mixture, sites.tau),
+            blur_sources(model.mixture, sites.tau[:, None]),
             white * sites.tau[None],
         )
 
     def sum(self, tables: Tables, samples: Samples) -> tuple[Array, ...]:
-        n_gaussians, sites = tables.law.means.shape[1], tables.sites
-        law, laws = jax.tree.map(lambda f: f[..., : self.n_used], (tables.law, tables.sweeps.law))
+        n_gaussians, sites = len(tables.law.means), tables.sites
+        law = tables.law.first(self.n_used)
+        laws = jax.vmap(lambda law: law.first(self.n_used))(tables.sweeps.law)
         tables = tables._replace(law=law, sweeps=tables.sweeps._replace(law=laws))
         total, half = sites.var + sites.tau, n_parts(law.means) / 2
 
         def block(x: Block, weights: Float[Array, " B"], log_ratio: LogRatio) -> tuple[Array, ...]:
             site, residual, r = _propagate(tables, x, log_ratio, self.adaptive)
-            seen = scalar.tilt(law, r, log_ratio)
+            seen = _tilt(law, r, log_ratio)
             mean = r + sites.tau[:, None] * seen.slope
             # The slope of the true prior's density less the site's is 0 once the sweeps have
             # settled. Until then its terms turn the evidence into a free energy that can only fall
@@ -194,10 +200,12 @@ class Propagation:
 
     def assemble(self, model: Model, tables: Tables, sums: tuple[Array, ...]) -> Statistics:
         log_density, unsettled, moments, products = sums
-        sites, law, count = tables.sites, tables.law, products[0, 0].real
+        sites, count = tables.sites, products[0, 0].real
         of_sites = jnp.log(sites.var + sites.tau) * (n_parts(products) / 2)
         log_density += count * (of_sites + log_normalizer(products)).sum() - unsettled
-        of_means = scalar.to_statistics(model, law, sites.whitener, log_density, moments, products)
+        of_means = scalar.to_statistics(
+            model, sites.tau, sites.whitener, log_density, moments, products
+        )
         error = 2 * unsettled + (0.5 + 1e-4 * count) * len(sites.var)
         return replace(add_uncertainty(of_means, sites), _error=error)
 
@@ -241,7 +249,7 @@ class Propagation:
 def _describe_block(tables: Tables, x: Block, log_ratio: LogRatio = None) -> tuple[Array, ...]:
     """Cavity means r and posterior means, (n, B) each, and which samples have not settled."""
     site, _, r = _propagate(tables, x, log_ratio)
-    sites, slope = tables.sites, scalar.tilt(tables.law, r, log_ratio).slope
+    sites, slope = tables.sites, _tilt(tables.law, r, log_ratio).slope
     gap = slope + (r - site) / (sites.var + sites.tau)[:, None]
     return r, r + sites.tau[:, None] * slope, power(tables.gap_to_noise @ gap).sum(0) > _UNSETTLED
 

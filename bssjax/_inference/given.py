@@ -14,6 +14,7 @@ from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples, map_blocks, over_time, sum_blocks
 from bssjax._model import noise as _noise
 from bssjax._model.algebra import adjoint, n_parts, power
+from bssjax._model.blurred import blur, blur_sources, log_joint, tilt
 from bssjax._model.containers import Model, source_moments
 from bssjax._model.sampling import sample_given_labels
 from bssjax._runtime.tracing import run_if
@@ -52,15 +53,16 @@ def given_sources(model: Model, samples: Samples, sources: Inexact[Array, "T n"]
     """The statistics when s is known; their log-likelihood is log p(x, s)."""
     whitener = _noise.whitener(model.noise_var, len(model.mixing))
     # An exact symbol has no density; give it the width of rounding.
-    law = scalar.channel(model.mixture, 1e-12 * source_moments(model.mixture)[1])
+    tau = 1e-12 * source_moments(model.mixture)[1]
+    law = blur_sources(model.mixture, tau[:, None])
 
     def block(x: Array, weights: Array, s: Array, log_ratio: Array | None) -> tuple[Array, ...]:
         residual = whitener @ (x - model.mixing @ s - model.offset[:, None])
-        seen = scalar.tilt(law, s, log_ratio)
+        seen = tilt(law.listed(), s, None if log_ratio is None else log_ratio.swapaxes(0, 1))
         return seen.log_density.sum(0) @ weights, *scalar.sum_moments(seen, s, residual, weights)
 
     sums = sum_blocks(block, samples, law.means.size, sources, samples.log_ratio)
-    return scalar.to_statistics(model, law, whitener, *sums)
+    return scalar.to_statistics(model, tau, whitener, *sums)
 
 
 class Classes(NamedTuple):
@@ -76,7 +78,7 @@ def partition(
 ) -> Classes:
     """Classify each source by its most probable label given the others; ties break at random."""
     matched, tau = scalar.matched_filter(model)
-    law, half = scalar.channel(model.mixture, tau), n_parts(sources) / 2
+    law, means = blur_sources(model.mixture, tau[:, None]).listed(), model.mixture.means
     crosstalk = matched @ model.mixing * (1 - jnp.eye(len(tau), dtype=tau.dtype))
 
     def describe(centres: Inexact[Array, "n q"], lots: Float[Array, "T n q"] | None) -> tuple:
@@ -84,14 +86,8 @@ def partition(
 
         def block(x: Array, weights: Array, s: Array, log_ratio: Any, drawn: Any) -> tuple:
             estimates = matched @ (x - model.offset[:, None]) - crosstalk @ s
-            # A list entry for each Gaussian, as in `scalar.tilt`.
-            logs = [
-                height[:, None] - power(estimates - mean[:, None]) * half * precision[:, None]
-                for height, mean, precision in zip(*(field.T for field in law), strict=True)
-            ]
-            if log_ratio is not None:
-                logs = [log + log_ratio[:, k] for k, log in enumerate(logs)]
-            members = _largest(logs)
+            ratio = None if log_ratio is None else log_ratio.swapaxes(0, 1)
+            members = _largest(log_joint(law, estimates, ratio)[0])
             if drawn is not None:
                 chosen = jnp.where(jnp.stack(members, 1), drawn, -1).argmax(1)
                 members = [chosen == k for k in range(len(members))]
@@ -103,7 +99,7 @@ def partition(
             return jnp.array(moments).transpose(1, 2, 0), weights.sum()
 
         others = sources, samples.log_ratio, lots
-        (counts, sums, squares), count = sum_blocks(block, samples, law.means.size, *others)
+        (counts, sums, squares), count = sum_blocks(block, samples, means.size, *others)
         counts, squares = counts.real, squares.real
         shift = sums / jnp.maximum(counts, 1)
         scatter = jnp.maximum(squares - counts * power(shift), 0)
@@ -112,15 +108,15 @@ def partition(
         return Classes(counts, centres + shift, scatter), ~(tied.any() | cancels.any())
 
     def with_care() -> Classes:
-        lots = jax.random.uniform(key, (len(sources), *law.means.shape), jnp.float32)
+        lots = jax.random.uniform(key, (len(sources), *means.shape), jnp.float32)
 
         def recentre(classes: Classes, _: None) -> tuple[Classes, None]:
             return describe(classes.means, lots)[0], None
 
-        return jax.lax.scan(recentre, quick._replace(means=law.means), length=2)[0]
+        return jax.lax.scan(recentre, quick._replace(means=means), length=2)[0]
 
     # Random numbers are dear, and after the first iterations ties and long moves are rare.
-    quick, trusted = describe(law.means, None)
+    quick, trusted = describe(means, None)
     return run_if(~trusted, with_care, quick)
 
 
@@ -139,7 +135,8 @@ def update_sources(
     def one_source(residual: Inexact[Array, " m"], source: tuple) -> tuple[Array, tuple]:
         old, column, weights, var, scale, mixture, log_ratio = source
         r = old + weights @ residual
-        log_weight, means, variances = scalar.component_posteriors(mixture, var, r)
+        law = blur(mixture.weights, mixture.means, mixture.variances, var)
+        log_weight, (_, means, variances) = log_joint(law, r)[0], tilt(law, r).components()
         # The small term ranks exact symbols, which are all infinitely tall, by their weights.
         height = log_weight - jnp.log(variances + 1e-20 * scale) * (n_parts(r) / 2)
         label = (height if log_ratio is None else height + log_ratio).argmax()

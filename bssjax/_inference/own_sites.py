@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from bssjax._model.algebra import n_parts, power
+from bssjax._model.algebra import power
+from bssjax._model.blurred import blur, tilt
+from bssjax._model.blurred import mixture_moments as moments
 from bssjax._model.containers import Mixture
 
 PerSample = Inexact[Array | np.ndarray, "B n"]
@@ -36,22 +38,10 @@ class Cavities(NamedTuple):
 def components(mixture: Mixture, found: Cavities, log_ratio: Any = None) -> tuple[Any, Any, Any]:
     """The weights, means and variances (q, B, n) of the sources' posterior mixtures. `log_ratio`,
     of that shape too, is added to the log of the prior's weights."""
-    xp = found.r.__array_namespace__()
     weights, means, variances = (field.T[:, None] for field in vars(mixture).values())
-    total, deviation = variances + found.tau[None], found.r[None] - means
-    present = weights > 0
-    logs = xp.log(xp.where(present, weights, 1))
-    logs = logs - (xp.log(total) + power(deviation) / total) * (n_parts(deviation) / 2)
-    logs = xp.where(present, logs if log_ratio is None else logs + log_ratio, -xp.inf)
-    heights, share = xp.exp(logs - logs.max(0, keepdims=True)), variances / total
-    centres = means + share * deviation + found.shift[None]
-    return heights / heights.sum(0, keepdims=True), centres, share * found.tau[None]
-
-
-def moments(weights: Any, means: Any, variances: Any) -> tuple[Any, Any]:
-    """The mean and variance of mixtures whose Gaussians run along the first axis."""
-    mean = (weights * means).sum(0)
-    return mean, (weights * (variances + power(means - mean[None]))).sum(0)
+    seen = tilt(blur(weights, means, variances, found.tau), found.r, log_ratio)
+    weights, means, variances = seen.components()
+    return weights, means + found.shift[None], variances
 
 
 def with_sites(

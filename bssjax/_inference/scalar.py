@@ -4,10 +4,8 @@ Section II of the paper reaches this case by fixing the other sources, and expec
 propagation by averaging over them.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
@@ -15,65 +13,8 @@ from jaxtyping import Array, Float, Inexact
 from bssjax._inference.results import Statistics
 from bssjax._model import noise as _noise
 from bssjax._model.algebra import adjoint, log_normalizer, n_parts, power
-from bssjax._model.containers import Mixture, Model, log_weights
-
-
-class Channel(NamedTuple):
-    """The law of r: a mixture with variances v_k + tau. Fields are (q,), or (n, q) for all."""
-
-    log_height: Float[Array, "... q"]
-    means: Inexact[Array, "... q"]
-    precisions: Float[Array, "... q"]
-
-
-class Tilt(NamedTuple):
-    """What a value of r says. With Z its density, E[s | r] = r + tau * slope."""
-
-    log_density: Float[Array, "..."]
-    slope: Inexact[Array, "..."]  # d log Z / dr
-    # A list entry for each Gaussian: XLA fuses these into one loop, but not sums over an axis.
-    probabilities: list[Float[Array, "..."]]
-    mean_scores: list[Inexact[Array, "..."]]  # (r - m_k) / (v_k + tau)
-
-
-def channel(mixture: Mixture, tau: Float[Array, "..."]) -> Channel:
-    total, means = mixture.variances + tau[..., None], mixture.means
-    log_height = log_weights(mixture.weights) - jnp.log(total) * (n_parts(means) / 2)
-    return Channel(log_height - log_normalizer(means), means, 1 / total)
-
-
-def _tilt(law: Channel, r: Inexact[Array, ""], log_ratio: Float[Array, " q"] | None) -> Tilt:
-    deviations = [r - mean for mean in law.means]
-    scores = list(map(jnp.multiply, deviations, law.precisions))
-    logs = [
-        height - (score * deviation.conj()).real * (n_parts(r) / 2)
-        for height, score, deviation in zip(law.log_height, scores, deviations, strict=True)
-    ]
-    if log_ratio is not None:
-        logs = list(map(jnp.add, logs, log_ratio))
-    top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, logs))
-    heights = [jnp.exp(log - top) for log in logs]
-    total = functools.reduce(jnp.add, heights)
-    slope = -functools.reduce(jnp.add, map(jnp.multiply, heights, scores)) / total
-    return Tilt(top + jnp.log(total), slope, [height / total for height in heights], scores)
-
-
-def tilt(
-    law: Channel, r: Inexact[Array, "n B"], log_ratio: Float[Array, "n q B"] | None = None
-) -> Tilt:
-    """For each source and each sample of a block."""
-    return jax.vmap(jax.vmap(_tilt, in_axes=(None, -1, -1)))(law, r, log_ratio)
-
-
-def component_posteriors(
-    mixture: Mixture, tau: Float[Array, "*n"], r: Inexact[Array, "*n"]
-) -> tuple[Float[Array, "*n q"], Inexact[Array, "*n q"], Float[Array, "*n q"]]:
-    """The posterior of s given r, a mixture: unnormalised log weights, means and variances."""
-    law = channel(mixture, tau)
-    deviation = r[..., None] - law.means
-    share = mixture.variances * law.precisions
-    log_weight = law.log_height - power(deviation) * law.precisions * (n_parts(r) / 2)
-    return log_weight, law.means + share * deviation, share * tau[..., None]
+from bssjax._model.blurred import Tilted, blur_sources, tilt
+from bssjax._model.containers import Mixture, Model
 
 
 def matched_filter(model: Model) -> tuple[Inexact[Array, "n m"], Float[Array, " n"]]:
@@ -96,22 +37,19 @@ def standard_grid(like: Any, n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
 
 def quadrature(
     mixture: Mixture, tau: Float[Array, " n"], n_nodes: int
-) -> tuple[Float[Array, "n G"], Float[Array, "n q G"], Inexact[Array, "n q G"]]:
+) -> tuple[Float[Array, "n G"], Tilted]:
     """For an expectation over r, on a grid under each Gaussian: the nodes' weights, and the
-    probabilities and mean scores of `tilt` there. As arrays they compile faster than as lists."""
-    law, n_sources = channel(mixture, tau), len(tau)
-    grid, mass = standard_grid(law.means, n_nodes)
-    spread = jax.lax.rsqrt(law.precisions)[..., None]
-    nodes = law.means[..., None] + spread * grid.astype(law.means.dtype)[None, None]
+    posterior at the nodes."""
+    grid, mass = standard_grid(mixture.means, n_nodes)
+    spread = jnp.sqrt(mixture.variances + tau[:, None])[..., None]
+    nodes = mixture.means[..., None] + spread * grid.astype(mixture.means.dtype)[None, None]
     weights = mixture.weights[..., None] * mass.astype(tau.dtype)[None, None]
-    deviation = nodes.reshape(n_sources, 1, -1) - law.means[..., None]
-    logs = power(deviation) * law.precisions[..., None] * (n_parts(nodes) / 2)
-    chances = jax.nn.softmax(law.log_height[..., None] - logs, 1)
-    return weights.reshape(n_sources, -1), chances, deviation * law.precisions[..., None]
+    seen = tilt(blur_sources(mixture, tau[:, None]), nodes.reshape(len(tau), -1))
+    return weights.reshape(len(tau), -1), seen
 
 
 def sum_moments(
-    seen: Tilt,
+    seen: Tilted,
     sources: Inexact[Array, "n B"],
     residual: Inexact[Array, "m B"],
     weights: Float[Array, " B"],
@@ -121,7 +59,7 @@ def sum_moments(
     # A product for each term is twice as fast as one on their stack.
     moments = [
         [chance @ weights, (chance * score) @ weights, (chance * power(score)) @ weights]
-        for chance, score in zip(seen.probabilities, seen.mean_scores, strict=True)
+        for chance, score in zip(seen.probabilities, seen.scores, strict=True)
     ]
     both = jnp.concatenate([jnp.ones_like(sources[:1]), sources, residual])
     return jnp.array(list(zip(*moments, strict=True))), (both * weights[None]) @ adjoint(both)
@@ -129,7 +67,7 @@ def sum_moments(
 
 def to_statistics(
     model: Model,
-    law: Channel,
+    tau: Float[Array, " n"],
     whitener: Inexact[Array, "m m"],
     log_density: Float[Array, ""],
     moments: Inexact[Array, "3 q n"],
@@ -144,6 +82,7 @@ def to_statistics(
     excess = scatter - count * jnp.eye(n_sensors, dtype=count.dtype)
     of_residuals = count * jnp.log(jnp.diagonal(whitener).real).sum() - jnp.trace(scatter).real / 2
     of_residuals = n_parts(scatter) * of_residuals - count * n_sensors * log_normalizer(scatter)
+    blurred_var = model.mixture.variances + tau[:, None]
     return Statistics(
         model=model,
         count=count,
@@ -156,5 +95,5 @@ def to_statistics(
         offset_score=back @ products[residuals, 0],
         noise_score=back @ excess @ whitener / 2,
         mean_score=mean_score,
-        variance_score=(squares.real - label_counts.real * law.precisions) / 2,
+        variance_score=(squares.real - label_counts.real / blurred_var) / 2,
     )

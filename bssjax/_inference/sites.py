@@ -33,12 +33,10 @@ class Sites(NamedTuple):
 
 def _matching_var(mixture: Mixture, tau: Float[Array, " n"]) -> Float[Array, " n"]:
     """The b with 1/b + 1/tau = 1 / E[var(s | r)], as a ratio of two sums of positive terms."""
-    weights, chances, scores = scalar.quadrature(mixture, tau, 24)
-    slope = -(chances * scores).sum(1)
-    spread = power(scores + slope[:, None]) - 1 / (mixture.variances + tau[:, None])[..., None]
-    var_over_tau = (chances * (1 + tau[:, None, None] * spread)).sum(1)
-    error, information = (jnp.stack([var_over_tau, power(slope)]) * weights[None]).sum(-1)
-    return jnp.maximum(error, 0) / information
+    weights, seen = scalar.quadrature(mixture, tau, 24)
+    terms = jnp.stack([seen.moments()[1] / tau[:, None], power(seen.slope)])
+    error, information = (terms * weights[None]).sum(-1)
+    return error / information
 
 
 @jax.jit

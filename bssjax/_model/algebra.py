@@ -16,6 +16,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, else NumPy."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
 def n_parts(like: Any) -> int:
     """d: 2 for a complex array or dtype, else 1."""
     return 2 if getattr(like, "dtype", like).kind == "c" else 1
