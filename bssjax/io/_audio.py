@@ -12,6 +12,8 @@ from bssjax._runtime.optional import require
 from bssjax.io._messages import count, listing, parsing
 from bssjax.io._recording import Contents, Layout
 
+BLOCK_FRAMES = 1 << 16
+UNKNOWN_LENGTH = 2**63 - 1  # as libsndfile reports it
 CUT_SHORT = "is shorter than its header says; it may be cut short."
 UNFINISHED = "has an unfinished header, as when a recorder is stopped, and was read to its end."
 
@@ -84,9 +86,16 @@ def _mend_lengths(path: Path) -> tuple[bytearray | None, list[str]]:
 
 def _read_with_soundfile(path: Path | io.BytesIO, format_name: str) -> Contents:
     soundfile = require("soundfile", f"Reading {format_name}")
-    with parsing(format_name):
-        data, rate = soundfile.read(path, always_2d=True)
-    return Contents(data, "audio", sample_rate=float(rate))
+    with parsing(format_name), soundfile.SoundFile(path) as file:
+        # A FLAC written to a pipe has no length, and the seek after each read fails at its end.
+        file.seekable = lambda: False
+        blocks = [file.read(BLOCK_FRAMES, always_2d=True)]
+        while len(blocks[-1]):
+            blocks.append(file.read(BLOCK_FRAMES, always_2d=True))
+    contents = Contents(np.concatenate(blocks), "audio", sample_rate=float(file.samplerate))
+    if isinstance(path, Path) and len(contents.data) < file.frames < UNKNOWN_LENGTH:
+        contents.notes.append(f"{path.name} {CUT_SHORT}")
+    return contents
 
 
 def join_microphones(paths: list[Path], parts: list[Contents]) -> Contents:

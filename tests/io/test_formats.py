@@ -134,6 +134,17 @@ def test_audio(tmp_path, name, subtype, tolerance):
     assert (recording.sample_rate, recording.kind) == (8000, "audio")
 
 
+@pytest.mark.parametrize("stated", [0, 80_000])
+def test_a_flac_without_its_true_length(tmp_path, stated):
+    path, long = tmp_path / "x.flac", np.tile(X, (1400, 1))
+    soundfile.write(path, long, 8000)
+    stored = path.read_bytes()
+    path.write_bytes(stored[:22] + stated.to_bytes(4) + bytes(16) + stored[42:])
+    recording = read(path)
+    assert_allclose(recording.data, long, atol=1e-4)
+    assert ("cut short" in " ".join(recording.notes)) == bool(stated)
+
+
 @pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24"])
 def test_a_wav_cut_within_a_frame(tmp_path, monkeypatch, subtype):
     path = tmp_path / "x.wav"
