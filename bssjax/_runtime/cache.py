@@ -1,9 +1,11 @@
 """Bytes that outlive the process, in the user's cache folder. Any fault there is a miss."""
 
 import contextlib
+import functools
 import hashlib
 import os
 import secrets
+import warnings
 from pathlib import Path
 
 import platformdirs
@@ -20,11 +22,24 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def folder() -> Path | None:
-    """Where programs are kept, or None if the user has turned that off."""
+    """Where programs are kept, or None if the user has turned that off or has no home."""
     chosen = os.environ.get("BSSJAX_CACHE")
-    if chosen is None:
-        return platformdirs.user_cache_path("bssjax", appauthor=False)
-    return None if chosen.lower() in ("", "0", "off") else Path(chosen).expanduser()
+    try:
+        if chosen is None:
+            # Without a home, some releases of platformdirs raise and others leave the "~".
+            return platformdirs.user_cache_path("bssjax", appauthor=False).expanduser()
+        return None if chosen.lower() in ("", "0", "off") else Path(chosen).expanduser()
+    except (RuntimeError, KeyError):
+        return None
+
+
+@functools.cache
+def _warn_once(where: Path) -> None:
+    warnings.warn(
+        f"the cache {where} is not used, since others may write to it, so each process compiles "
+        "anew: make it yours alone (chmod 700), or set BSSJAX_CACHE to another folder or to off",
+        stacklevel=1,
+    )
 
 
 def _seal(key: str, contents: bytes) -> bytes:
@@ -35,6 +50,7 @@ def read(where: Path, key: str) -> bytes | None:
     path = where / (key + _SUFFIX)
     try:
         if not _is_private(where.stat()):
+            _warn_once(where)
             return None
         with open(path, "rb") as file:
             if not _is_private(os.fstat(file.fileno())):

@@ -17,7 +17,8 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from importlib.metadata import version
-from pathlib import Path
+from importlib.resources import files
+from importlib.resources.abc import Traversable
 from typing import Any
 
 import jax
@@ -175,10 +176,16 @@ def _link_factorisations(device: Any) -> None:
 @functools.cache
 def source_digest() -> str:
     """Of this package's code, which changes more often than its version."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
+    return hashlib.sha256(b"".join(_code(files("bssjax")))).hexdigest()
+
+
+def _code(folder: Traversable) -> Iterator[bytes]:
+    """The folder may be in a zip, and may hold only bytecode."""
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.name.endswith((".py", ".pyc")):
+            yield entry.read_bytes()
+        elif entry.is_dir() and entry.name != "__pycache__":
+            yield from _code(entry)
 
 
 @functools.cache

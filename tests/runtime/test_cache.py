@@ -4,6 +4,9 @@ import json
 import os
 import subprocess
 import sys
+import warnings
+import zipfile
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -107,6 +110,40 @@ def test_without_a_place_to_write_it_only_compiles(run, monkeypatch, tmp_path, p
     assert run()
     assert run()
     assert [path.name for path in tmp_path.iterdir()] == ["cache"]
+
+
+@pytest.mark.parametrize("place", [None, "~/programs"])
+def test_without_a_home_it_only_compiles(run, monkeypatch, tmp_path, place):
+    monkeypatch.chdir(tmp_path)
+    for name in ("HOME", "XDG_CACHE_HOME", "BSSJAX_CACHE"):
+        monkeypatch.delenv(name, raising=False)
+    if place:
+        monkeypatch.setenv("BSSJAX_CACHE", place)
+    monkeypatch.setattr(pytest.importorskip("pwd"), "getpwuid", {}.__getitem__)
+    assert run()
+    assert run()
+    assert [path.name for path in tmp_path.iterdir()] == ["cache"]
+
+
+def test_a_folder_open_to_the_group_is_unused_with_one_warning(run):
+    cache.folder().chmod(0o770)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert run()
+        assert run()
+    assert [str(cache.folder()) in str(warning.message) for warning in caught] == [True]
+
+
+def test_code_in_a_zip_has_the_digest_of_its_files(tmp_path):
+    package = Path(programs.__file__).parents[1]
+    with zipfile.ZipFile(tmp_path / "code.zip", "w") as archive:
+        for path in package.rglob("*.py"):
+            archive.write(path, path.relative_to(package.parent))
+    script = "from bssjax._runtime import programs as p; print(p.__file__, p.source_digest())"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "code.zip")}
+    output = subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=tmp_path)
+    assert b"code.zip" in output
+    assert output.decode().split()[-1] == programs.source_digest()
 
 
 def test_the_least_used_entries_go_and_other_files_stay(tmp_path, monkeypatch):
