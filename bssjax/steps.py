@@ -14,7 +14,8 @@ from jaxtyping import Array, Inexact, Int, Key
 
 from bssjax._algorithms import updates
 from bssjax._algorithms.base import EXPECTATIONS, Algorithm, Problem, Step, hard_estimate
-from bssjax._inference import given
+from bssjax._inference.conditional import given_labels, given_sources
+from bssjax._inference.conditional import update_sources as update_each_source
 from bssjax._inference.engines import count_labels
 from bssjax._inference.queries import Data, LabelPrior, check_inputs
 from bssjax._inference.results import Statistics
@@ -40,10 +41,10 @@ __all__ = [
 ]
 
 _classify = compiled()(lambda model, problem: hard_estimate(model, problem)[1])
-_conditional = compiled()(given.given_labels)
+_conditional = compiled()(given_labels)
 _statistics = compiled("expectation")(Problem.statistics)
-_known_statistics = compiled()(given.given_sources)
-_update_sources = compiled()(given.update_sources)
+_known_statistics = compiled()(given_sources)
+_update_sources = compiled()(update_each_source)
 _update_mixing = compiled()(updates.update_mixing)
 _update_mixture = compiled("learn")(updates.update_mixture)
 _update_sensors = compiled("learn")(updates.update_sensors)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, Key
 
 from bssjax._inference.engines import ENGINES, Engine, choose_engine, exact_engine
@@ -12,8 +13,10 @@ from bssjax._inference.queries import describe
 from bssjax._inference.results import Statistics, likelihood_gradient
 from bssjax._inference.samples import Samples
 from bssjax._inference.sites import Sites, last, site_schedule
+from bssjax._model import noise as _noise
+from bssjax._model.algebra import power
 from bssjax._model.checks import check_choice
-from bssjax._model.containers import Model, Prior
+from bssjax._model.containers import Model, Prior, source_moments
 from bssjax._model.priors import log_prior
 
 Estimate = tuple[Inexact[Array, "T n"], Int[Array, "T n"]]
@@ -36,6 +39,8 @@ class Problem:
     prior: Prior
     # K, counted before tracing hid which weights are padding.
     _n_labels: int = field(metadata={"static": True})
+    # In standard errors, a step so short that an algorithm may stop early; 0 or None forbids that.
+    _negligible_step: Any = None
 
     @property
     def x(self) -> Inexact[Array, "T m"]:
@@ -71,7 +76,7 @@ def engine(problem: Problem, model: Model, expectation: str) -> Engine:
 def posterior_gradient(statistics: Statistics, prior: Prior) -> Model:
     """The gradient of the log-posterior, from the statistics."""
     of_prior = jax.grad(log_prior)(statistics.model, prior)
-    return jax.tree.map(jax.numpy.add, likelihood_gradient(statistics), of_prior)
+    return jax.tree.map(jnp.add, likelihood_gradient(statistics), of_prior)
 
 
 def statistics_and_sites(
@@ -111,6 +116,25 @@ class Step(NamedTuple):
     objective: Float[Array, ""]
     distance: Float[Array, ""] | None = None
     stalled: Bool[Array, ""] | bool = False
+
+
+def relative_change(old: Model, new: Model) -> Float[Array, ""]:
+    """The largest change of any parameter, each in units of the signal that it describes."""
+    old, new = jax.lax.stop_gradient((old, new))
+    change = jax.tree.map(lambda after, before: abs(after - before), new, old)
+    _, var = source_moments(new.mixture)
+    n_sensors = len(new.mixing)
+    total = power(new.mixing) @ var + jnp.diagonal(_noise.covariance(new.noise_var, n_sensors)).real
+    parts = [
+        change.mixing * jnp.sqrt(var[None] / total[:, None]),
+        change.mixture.weights,
+        change.mixture.means / jnp.sqrt(var)[:, None],
+        change.mixture.variances / var[:, None],
+        _noise.covariance(change.noise_var, n_sensors) / jnp.sqrt(jnp.outer(total, total)),
+        change.offset / jnp.sqrt(total),
+    ]
+    # A source with no variance has no unit, and no change either.
+    return jnp.nanmax(jnp.concatenate([part.ravel() for part in parts]))
 
 
 class Algorithm:

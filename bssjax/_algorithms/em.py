@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Key
+from jaxtyping import Array, Float, Key
 
 from bssjax._algorithms.base import (
     Estimate,
@@ -13,6 +13,7 @@ from bssjax._algorithms.base import (
     Step,
     hard_estimate,
     posterior_gradient,
+    relative_change,
     soft_estimate,
 )
 from bssjax._algorithms.updates import update_mixture, update_sensors
@@ -59,7 +60,20 @@ class PenalizedEM(Stationary):
         return self._expect(model, problem)
 
     def step(self, key: Key[Array, ""], model: Model, state: Statistics, problem: Problem) -> Step:
-        return self._evaluate(self._maximize(model, state, problem), problem)
+        new, limit = self._maximize(model, state, problem), problem._negligible_step
+        if limit is None or type(self) is not PenalizedEM:  # a subclass decides when it is done
+            return self._evaluate(new, problem)
+        # The likelihood does not see the sources' scales, so EM moves them only as fast as the
+        # prior outweighs the complete data. Once the rest has settled, they go to its optimum.
+        if {"mixing", "means", "variances"} <= {*self.learn}:
+            before, after = _unit_sources(model), _unit_sources(new)
+            settled = _standardized_change(before, after, state.count) < 1
+            change = jnp.clip(_scale_change(new, problem.prior), -_NEAR_SCALE, _NEAR_SCALE)
+            change = jnp.where(settled & (limit > 0), change, 0)
+            new = rescale(new, jnp.zeros_like(change), 1 + change)
+        done = _standardized_change(model, new, state.count) < limit
+        distance = jnp.where(done, 0, relative_change(model, new))
+        return self._evaluate(new, problem)._replace(distance=distance)
 
     def _maximize(self, model: Model, state: Statistics, problem: Problem) -> Model:
         # 1. The mixtures, weighted by p(z | x).
@@ -85,28 +99,6 @@ class PenalizedEM(Stationary):
             return gradient
         soft = posterior_gradient(self._expect(model, problem), problem.prior)
         return take_learnt(("weights", "means", "variances"), soft, gradient)
-
-
-def hastened_step(
-    em: PenalizedEM,
-    old: Model,
-    state: Statistics,
-    problem: Problem,
-    count: Float[Array, ""],
-    limit: float,
-) -> tuple[Step, Bool[Array, ""]]:
-    """A step of EM, and whether it is under `limit` standard errors. With 0, it is the plain step.
-
-    The likelihood does not see the sources' scales, so EM moves them only as fast as the prior
-    outweighs the complete data. Once the rest has nearly settled, they go to the prior's optimum.
-    """
-    new = em._maximize(old, state, problem)
-    if {"mixing", "means", "variances"} <= {*em.learn}:
-        settled = _standardized_change(_unit_sources(old), _unit_sources(new), count) < 1
-        change = jnp.clip(_scale_change(new, problem.prior), -_NEAR_SCALE, _NEAR_SCALE)
-        change = jnp.where(settled & (limit > 0), change, 0)
-        new = rescale(new, jnp.zeros_like(change), 1 + change)
-    return em._evaluate(new, problem), _standardized_change(old, new, count) < limit
 
 
 def _unit_sources(model: Model) -> Model:

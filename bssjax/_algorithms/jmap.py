@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Inexact, Key
 
 from bssjax._algorithms.base import Algorithm, Estimate, Problem, Step, hard_estimate, rows
 from bssjax._algorithms.updates import update_classes, update_mixing
-from bssjax._inference import given
+from bssjax._inference import conditional
 from bssjax._model.checks import check_choice, check_learn
 from bssjax._model.containers import Model, source_moments
 from bssjax._model.sampling import sample
@@ -36,13 +36,13 @@ class JMAP(Algorithm):
 
     def step(self, key: Key[Array, ""], model: Model, state: Estimate, problem: Problem) -> Step:
         # 1. Each source, given the others.
-        sources, labels = given.update_sources(model, rows(problem), state[0])
+        sources, labels = conditional.update_sources(model, rows(problem), state[0])
         # 2. The mixing matrix, given the sources.
-        statistics = given.given_sources(model, rows(problem), sources)
+        statistics = conditional.given_sources(model, rows(problem), sources)
         new = model
         if "mixing" in self.learn:
             new = model.replace(mixing=update_mixing(statistics, problem.prior))
-        objective = problem.log_posterior(given.given_sources(new, rows(problem), sources))
+        objective = problem.log_posterior(conditional.given_sources(new, rows(problem), sources))
         # The sources can still be moving while A stands still.
         moved = jnp.maximum(_change(sources, state[0]), _change(new.mixing, model.mixing))
         return Step(new, (sources, labels), objective, moved)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Key
 
-from bssjax._algorithms import frame as frames
 from bssjax._algorithms import lbfgs
 from bssjax._algorithms.base import (
     Estimate,
@@ -18,6 +17,7 @@ from bssjax._algorithms.base import (
     soft_estimate,
     statistics_and_sites,
 )
+from bssjax._algorithms.preconditioner import find_preconditioner, move, precondition
 from bssjax._inference.engines import ENGINES
 from bssjax._inference.sites import last, site_schedule
 from bssjax._model.algebra import flatten, n_parts, real_dtype
@@ -45,7 +45,7 @@ class QuasiNewton(Stationary):
     def init(self, key: Key[Array, ""], model: Model, problem: Problem) -> lbfgs.State:
         one = jnp.ones((), real_dtype(model.mixing.dtype))
         shapes = jax.eval_shape(
-            lambda: frames.find_frame(
+            lambda: find_preconditioner(
                 model, last(site_schedule(model)), problem.prior, one, self.learn
             )
         )
@@ -53,20 +53,20 @@ class QuasiNewton(Stationary):
 
     def step(self, key: Key[Array, ""], model: Model, state: lbfgs.State, problem: Problem) -> Step:
         trial = self._evaluate(state.proposal, problem)
-        return lbfgs.step(model, state, trial, functools.partial(frames.move, learn=self.learn))
+        return lbfgs.step(model, state, trial, functools.partial(move, learn=self.learn))
 
     def _evaluate(self, model: Model, problem: Problem) -> lbfgs.Point:
         statistics, sites = statistics_and_sites(model, problem, self.expectation)
         count = statistics.count * n_parts(model.mixing)
-        frame = frames.find_frame(model, sites, problem.prior, count, self.learn)
+        preconditioner = find_preconditioner(model, sites, problem.prior, count, self.learn)
         gradient = posterior_gradient(statistics, problem.prior)
         return lbfgs.Point(
             problem.log_posterior(statistics),
             statistics._error,
             count,
             flatten(jax.tree.map(jnp.conj, gradient))[0],
-            frames.in_frame(model, frame, gradient, self.learn) / count,
-            frame,
+            precondition(model, preconditioner, gradient, self.learn) / count,
+            preconditioner,
         )
 
     def estimate(self, model: Model, state: lbfgs.State, problem: Problem) -> Estimate:

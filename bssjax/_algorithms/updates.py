@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Key
 
-from bssjax._inference import given, scalar
+from bssjax._inference import conditional, scalar
 from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples
 from bssjax._model import noise as _noise
@@ -96,7 +96,7 @@ def update_classes(
 ) -> Mixture:
     """Section IV: partition the samples by each source's label, and describe each class."""
     mixture = model.mixture
-    counts, means, scatter = given.partition(key, model, samples, sources)
+    counts, means, scatter = conditional.partition(key, model, samples, sources)
     new = mixture.replace(means=means) if "means" in learn else mixture
     if "variances" in learn:
         scatter += counts * power(means - new.means)

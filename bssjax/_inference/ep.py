@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from bssjax._inference import own_sites, scalar
+from bssjax._inference import per_sample, scalar
 from bssjax._inference.ep_scores import add_uncertainty, site_covariance
 from bssjax._inference.results import Statistics
 from bssjax._inference.samples import Samples, map_blocks, sum_blocks
@@ -218,12 +218,12 @@ class Propagation:
         def block(x: Block, log_ratio: LogRatio, *others: Array) -> Tree:
             r, _, unsettled = _describe_block(tables, x, log_ratio)
             tau = jnp.broadcast_to(tables.sites.tau[None], r.T.shape)
-            found = own_sites.Cavities(r.T, tau, jnp.zeros_like(r.T))
+            found = per_sample.Cavities(r.T, tau, jnp.zeros_like(r.T))
             ratio = None if log_ratio is None else log_ratio.transpose(1, 2, 0)
             found = run_if(
                 unsettled.any(), lambda: _redo(model, x.T, ratio, unsettled, found), found
             )
-            law = own_sites.components(model.mixture, found, ratio)
+            law = per_sample.components(model.mixture, found, ratio)
             return reduce(*(part.mT for part in law), *others)
 
         return map_blocks(block, samples, _width(tables), samples.log_ratio, *rest)
@@ -232,7 +232,7 @@ class Propagation:
         """The `wanted` of mean, var, covariance and probabilities, for each sample."""
 
         def summarize(weights: Array, means: Array, variances: Array) -> dict[str, Array]:
-            mean, var = own_sites.moments(weights, means, variances)
+            mean, var = per_sample.moments(weights, means, variances)
             spread = jnp.sqrt(var)
             found = {
                 "mean": mean,
@@ -256,7 +256,7 @@ def _describe_block(tables: Tables, x: Block, log_ratio: LogRatio = None) -> tup
 
 def cavities(tables: Tables, samples: Samples) -> tuple[Array, ...]:
     """Each source as if seen alone, r (T, n), through noise of variance `tables.sites.tau`; its
-    posterior mean; and which samples (T,) need `own_sites` instead."""
+    posterior mean; and which samples (T,) need `per_sample` instead."""
     return map_blocks(lambda x: _describe_block(tables, x), samples, _width(tables))
 
 
@@ -265,8 +265,8 @@ def _redo(
     x: Inexact[Array, "B m"],
     log_ratio: Float[Array, "q B n"] | None,
     chosen: Array,
-    found: own_sites.Cavities,
-) -> own_sites.Cavities:
+    found: per_sample.Cavities,
+) -> per_sample.Cavities:
     """The chosen samples' cavities from sites of their own, a few samples at a time."""
     mean, var = source_moments(model.mixture)
     unit = rescale(model, mean, spread := jnp.sqrt(var))
@@ -275,24 +275,24 @@ def _redo(
     gram = (adjoint(white) @ white)[None]
     heard = (x - unit.offset[None]) @ (adjoint(white) @ first.whitener).T
 
-    def settle(rows: Int[Array, " G"], found: own_sites.Cavities) -> own_sites.Cavities:
+    def settle(rows: Int[Array, " G"], found: per_sample.Cavities) -> per_sample.Cavities:
         real_rows = jnp.minimum(rows, len(x) - 1)
         some, ratio = heard[real_rows], None if log_ratio is None else log_ratio[:, real_rows]
 
         def sweep(carry: tuple, index: Array) -> tuple[tuple, None]:
-            now = own_sites.with_sites(gram, some, carry[1])
-            return own_sites.sweep(unit.mixture, *now, carry[0], carry[1], index, ratio), None
+            now = per_sample.with_sites(gram, some, carry[1])
+            return per_sample.sweep(unit.mixture, *now, carry[0], carry[1], index, ratio), None
 
         zero, one = jnp.zeros_like(some), jnp.ones(some.shape, var.dtype)
-        start = zero, one, own_sites.Cavities(zero, one, zero)
-        indices = jnp.arange(own_sites.N_SWEEPS, dtype=var.dtype)
+        start = zero, one, per_sample.Cavities(zero, one, zero)
+        indices = jnp.arange(per_sample.N_SWEEPS, dtype=var.dtype)
         (*_, (r, tau, shift)), _ = jax.lax.scan(sweep, start, indices)
-        new = own_sites.Cavities(
+        new = per_sample.Cavities(
             mean[None] + spread[None] * r, var[None] * tau, spread[None] * shift
         )
         return jax.tree.map(lambda old, part: old.at[rows].set(part, mode="drop"), found, new)
 
-    def group(found: own_sites.Cavities, rows: Array) -> tuple[own_sites.Cavities, None]:
+    def group(found: per_sample.Cavities, rows: Array) -> tuple[per_sample.Cavities, None]:
         return run_if(rows[0] < len(x), lambda: settle(rows, found), found), None
 
     size = -(-len(x) // _REDONE_TOGETHER) * _REDONE_TOGETHER

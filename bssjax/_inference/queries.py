@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Inexact, Key
 
-from bssjax._inference import ep, given
+from bssjax._inference import conditional, ep
 from bssjax._inference.engines import Engine, choose_engine, count_labels
 from bssjax._inference.exact import Exact
 from bssjax._inference.label_prior import apply_label_prior
@@ -184,7 +184,7 @@ def _draws(
         label_key, value_key = jax.random.split(key)
         if isinstance(engine, Exact):
             labels = engine.draw_labels(model, samples, label_key)
-            return given.draw_given_labels(value_key, model, samples, labels)
+            return conditional.draw_given_labels(value_key, model, samples, labels)
         if n_parts(dtype) == 2:
             values, axes = jnp.linalg.eigh(ep.posterior_correlation(model))
             root = axes * jnp.sqrt(jnp.maximum(values, 0))[None]

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, Key
 
-from bssjax._algorithms.base import Algorithm, Problem, Step
-from bssjax._model import noise as _noise
-from bssjax._model.algebra import power, real_dtype
-from bssjax._model.containers import Mixture, Model, source_moments
+from bssjax._algorithms.base import Algorithm, Problem, Step, relative_change
+from bssjax._model.algebra import real_dtype
+from bssjax._model.containers import Mixture, Model
 from bssjax._runtime.tracing import all_finite, choose, run_if
 
 Monitor = Callable[[Model], Any]
@@ -67,25 +66,6 @@ class Progress(NamedTuple):
     status: Int[Array, ""]  # MAX_ITER while it runs
     objective: Float[Array, ""]
     monitored: Any
-
-
-def relative_change(old: Model, new: Model) -> Float[Array, ""]:
-    """The largest change of any parameter, each in units of the signal that it describes."""
-    old, new = jax.lax.stop_gradient((old, new))
-    change = jax.tree.map(lambda after, before: abs(after - before), new, old)
-    _, var = source_moments(new.mixture)
-    n_sensors = len(new.mixing)
-    total = power(new.mixing) @ var + jnp.diagonal(_noise.covariance(new.noise_var, n_sensors)).real
-    parts = [
-        change.mixing * jnp.sqrt(var[None] / total[:, None]),
-        change.mixture.weights,
-        change.mixture.means / jnp.sqrt(var)[:, None],
-        change.mixture.variances / var[:, None],
-        _noise.covariance(change.noise_var, n_sensors) / jnp.sqrt(jnp.outer(total, total)),
-        change.offset / jnp.sqrt(total),
-    ]
-    # A source with no variance has no unit, and no change either.
-    return jnp.nanmax(jnp.concatenate([part.ravel() for part in parts]))
 
 
 def begin(

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Inexact, Int, Key
 
-from bssjax._algorithms.base import Algorithm, Problem, Stationary, Step
-from bssjax._algorithms.em import NEGLIGIBLE_STEP, PenalizedEM, hastened_step
+from bssjax._algorithms.base import Algorithm, Problem, Stationary
+from bssjax._algorithms.em import NEGLIGIBLE_STEP, PenalizedEM
 from bssjax._algorithms.quasi_newton import QuasiNewton
 from bssjax._inference.engines import count_labels
 from bssjax._inference.label_prior import apply_label_prior
 from bssjax._inference.queries import Data, LabelPrior, check_inputs
 from bssjax._loop import implicit
-from bssjax._loop.driver import History, Monitor, Status, advance, begin, relative_change
+from bssjax._loop.driver import History, Monitor, Status, advance, begin
 from bssjax._model.checks import check_choice, check_count, check_key, check_prior, fixed_key
 from bssjax._model.containers import Model, Prior, with_weights
 from bssjax._runtime.tracing import compiled, is_traced
@@ -142,19 +142,6 @@ def _is_implicit(algorithm: Algorithm, gradient: str | None) -> bool:
     return gradient == "implicit"
 
 
-@dataclass(frozen=True)
-class _FinishingEarly(Algorithm):
-    """EM that also stops at a step of under `limit` standard errors."""
-
-    em: PenalizedEM
-    limit: float
-
-    def step(self, key: Key[Array, ""], model: Model, state: Any, problem: Problem) -> Step:
-        count = implicit.count_samples(problem)
-        step, done = hastened_step(self.em, model, state, problem, count, self.limit)
-        return step._replace(distance=jnp.where(done, 0, relative_change(model, step.model)))
-
-
 @compiled("algorithm", "max_iter", "is_implicit")
 def run_fit(
     key: Key[Array, ""],
@@ -168,12 +155,12 @@ def run_fit(
 ) -> Fit:
     inputs = start, problem, monitor
     first, seen, monitor = jax.lax.stop_gradient(inputs) if is_implicit else inputs
+    if not is_implicit:  # an implicit gradient holds only at the fixed point itself
+        seen = replace(seen, _negligible_step=tolerance.standard_errors)
     progress = begin(key, first, seen, monitor, algorithm)
-    stepper, tol = algorithm, tolerance.distance
-    # An implicit gradient holds only at the fixed point itself, and a subclass has its own step.
-    if type(algorithm) is PenalizedEM and not is_implicit:
-        stepper = _FinishingEarly(algorithm, tolerance.standard_errors)
-    progress, history = advance(progress, seen, monitor, tol, max_iter, stepper, max_iter)
+    progress, history = advance(
+        progress, seen, monitor, tolerance.distance, max_iter, algorithm, max_iter
+    )
     model = progress.model
     if is_implicit:
         model = implicit.normalize(model, algorithm.learn, seen.prior)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Float
 
-from bssjax._algorithms import frame as frames
 from bssjax._algorithms.base import Problem, Stationary, rows
+from bssjax._algorithms.preconditioner import find_preconditioner, move
 from bssjax._inference.sites import last, site_schedule
 from bssjax._model.algebra import flatten, n_parts, phase, power, real_dtype
 from bssjax._model.containers import Model, Prior, rescale, source_moments, take_learnt
@@ -60,7 +60,9 @@ def equations(
     """
     learn = algorithm.learn
     count = count_samples(problem) * n_parts(solution.mixing)
-    frame = frames.find_frame(solution, last(site_schedule(solution)), problem.prior, count, learn)
+    preconditioner = find_preconditioner(
+        solution, last(site_schedule(solution)), problem.prior, count, learn
+    )
     nowhere = jnp.zeros_like(flatten(solution)[0])
     free_mean, free_scale = free_directions(learn, problem.prior)
     mean, var = source_moments(solution.mixture)
@@ -74,7 +76,7 @@ def equations(
         return -(free_mean * shift + free_scale * stretch).sum() / 2
 
     def locate(step: Vector, fixed: Model) -> Model:
-        return frames.move(take_learnt(learn, solution, fixed), frame, step, learn)
+        return move(take_learnt(learn, solution, fixed), preconditioner, step, learn)
 
     def gradient(step: Vector, fixed: Model, problem: Problem) -> Vector:
         model, transpose = jax.vjp(lambda step: locate(step, fixed), step)
@@ -101,7 +103,7 @@ def form_matrix(product: Callable[[Vector], Vector], like: Vector) -> Float[Arra
 
 
 def pseudo_inverse(matrix: Float[Array, "P P"]) -> Float[Array, "P P"]:
-    """Fixed and padded parameters leave rows of zeros; the frame scales the others alike."""
+    """Fixed and padded parameters leave rows of zeros; the others are preconditioned."""
     return jnp.linalg.pinv(matrix, rtol=float(jnp.finfo(matrix.dtype).eps) ** 0.7)
 
 

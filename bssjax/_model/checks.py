@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Inexact, Key
 from bssjax._model.algebra import n_parts, real_dtype
 from bssjax._model.containers import PARAMETERS, Mixture, Model, Prior
 from bssjax._runtime.threads import check_not_forked
-from bssjax._runtime.tracing import is_traced
+from bssjax._runtime.tracing import all_finite, compiled, is_traced
 
 # What is complex when the data are.
 _COMPLEX = ("mixing", "means", "offset", "mixing_mean", "sources", "pilots")
@@ -112,6 +112,17 @@ def check_width(shape: tuple[int, ...], n_sensors: int) -> None:
         raise ValueError(f"x has shape {shape} but the model has {n_sensors} sensors{hint}")
 
 
+def _is_finite(x: Any) -> bool:
+    """A JAX array stays on its device, and only the answer comes to the host."""
+    if not isinstance(x, jax.Array):
+        return bool(np.isfinite(x).all())
+    with jax.ensure_compile_time_eval():  # x may be a constant of a traced function
+        return bool(_finite_on_device(x))
+
+
+_finite_on_device = compiled()(all_finite)
+
+
 def check_data(x: Any, name: str = "x") -> Inexact[Array, "T m"]:
     x = numeric_array(name, x)
     if x.ndim != 2 or 0 in x.shape:
@@ -119,8 +130,8 @@ def check_data(x: Any, name: str = "x") -> Inexact[Array, "T m"]:
     given = x
     with np.errstate(over="ignore"):
         x = x.astype(working_dtype(x), copy=False)
-    if not is_traced(x) and not (finite := np.isfinite(np.asarray(x))).all():
-        row, column = np.argwhere(~finite)[0]
+    if not is_traced(x) and not _is_finite(x):
+        row, column = np.argwhere(~np.isfinite(np.asarray(x)))[0]
         value = np.asarray(given)[row, column]
         found = f"{name}[{row}, {column}] is {value}"
         if np.isfinite(value):

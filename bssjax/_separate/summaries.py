@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from bssjax._inference import own_sites
+from bssjax._inference import per_sample
 from bssjax._inference.engines import count_labels
 from bssjax._inference.exact import Exact
 from bssjax._inference.labels import enumerate_labels, indicators
-from bssjax._inference.own_sites import Cavities
+from bssjax._inference.per_sample import Cavities
 from bssjax._inference.queries import describe, quantile
 from bssjax._inference.samples import Samples, map_blocks
 from bssjax._model.algebra import adjoint, cast, power, real_dtype
@@ -55,12 +55,12 @@ def _summarize(given: tuple[Mixture, Array], samples: Samples, *others: Array, f
     mixture, mass = given
 
     def block(r: Array, tau: Array, shift: Array, added: Array) -> Array:
-        law = [part.mT for part in own_sites.components(mixture, Cavities(r.T, tau.T, shift.T))]
+        law = [part.mT for part in per_sample.components(mixture, Cavities(r.T, tau.T, shift.T))]
         if field == "interval":
             return _interval(mass, added, *law)
         if field == "labels":
             return law[0].argmax(0).astype(jnp.int32)
-        return own_sites.moments(*law)[1] + added
+        return per_sample.moments(*law)[1] + added
 
     return map_blocks(block, samples, 0, *others)
 
@@ -162,7 +162,7 @@ def unheard_var(model: Model, rows: np.ndarray) -> Float[np.ndarray, "T n"]:
 
 
 def _mean(mixture: Mixture, found: Cavities) -> np.ndarray:
-    return own_sites.moments(*own_sites.components(mixture, found))[0]
+    return per_sample.moments(*per_sample.components(mixture, found))[0]
 
 
 def _from_cavities(
@@ -178,7 +178,7 @@ def _from_cavities(
 
 
 def _own_cavities(model: Model, rows: np.ndarray) -> Cavities:
-    """By `own_sites`, in float64."""
+    """By `per_sample`, in float64."""
     mean, var = source_moments(model.mixture)
     unit, live = rescale(model, mean, np.sqrt(var)), model.mixing.any(1)
     if not np.isnan(rows.sum()):
@@ -186,7 +186,7 @@ def _own_cavities(model: Model, rows: np.ndarray) -> Cavities:
     mixture = pad(unit.mixture, int((unit.mixture.weights > 0).sum(1).max()))
     size = max(_BATCH_NUMBERS // max(len(mean) ** 2, len(live)), 1)
     batches = [
-        own_sites.settle(mixture, *_hear(unit, live, rows[start : start + size]))
+        per_sample.settle(mixture, *_hear(unit, live, rows[start : start + size]))
         for start in range(0, len(rows), size)
     ]
     r, tau, shift = map(np.concatenate, zip(*batches, strict=True))
@@ -194,7 +194,7 @@ def _own_cavities(model: Model, rows: np.ndarray) -> Cavities:
 
 
 def _hear(unit: Model, live: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The G and h of `own_sites`, from each row's channels that are present."""
+    """The G and h of `per_sample`, from each row's channels that are present."""
     whiten: Any = noise_whitener(unit, live)
     white, centred = whiten(unit.mixing[live]), (rows - unit.offset)[:, live]
     missing, identity = np.isnan(centred), np.eye(white.shape[1])

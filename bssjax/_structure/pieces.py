@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bssjax._inference import own_sites
+from bssjax._inference import per_sample
 from bssjax._model.containers import Model, source_moments
 from bssjax._recording.faults import Faults
 from bssjax._runtime import programs
@@ -49,7 +49,7 @@ def infer_pieces(
         found = infer(lapped.forward(np.roll(y, shift, axes), length))
         if labels:
             r, tau = (part.reshape(len(part), -1).T for part in (found.r, found.tau))
-            chances = own_sites.components(model.mixture, own_sites.Cavities(r, tau, 0 * r))[0]
+            chances = per_sample.components(model.mixture, per_sample.Cavities(r, tau, 0 * r))[0]
             return (lapped.in_order(chances.argmax(0).T.reshape(found.r.shape)),) * 2
         var = found.var.mean(lapped.bin_axes(found.var), keepdims=True)
         both = lapped.backward(found.mean), lapped.in_order(np.broadcast_to(var, found.var.shape))

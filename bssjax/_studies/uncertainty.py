@@ -63,7 +63,7 @@ def _standard_errors(model: Model, problem: Problem, algorithm: QuasiNewton) -> 
         return moved.mixing * (jnp.sqrt(ratio) * phase(turn))[None]
 
     responses = jax.vmap(lambda axis: jax.jvp(mixing, (nowhere,), (axis,))[1])(axes.T)
-    # A unit step of the frame is about the whole signal. No direction can be less certain than
+    # A preconditioned step of 1 is about the whole signal. No direction can be less certain than
     # that, and an entry that comes near it is not determined at all.
     var = (power(responses) / jnp.maximum(abs(information), 1)[:, None, None]).sum(0)
     return jnp.where(var > 0.05 * (power(responses)).sum(0), jnp.inf, jnp.sqrt(var))

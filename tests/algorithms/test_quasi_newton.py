@@ -6,7 +6,7 @@ import pytest
 import bssjax
 from benchmarks import scores
 from benchmarks.suite import Row
-from bssjax._algorithms import quasi_newton
+from bssjax._algorithms import lbfgs
 from bssjax._model.containers import PARAMETERS
 
 
@@ -52,17 +52,17 @@ def test_optax_takes_the_curvature_that_we_put_in_its_state_and_forgets_it_on_re
     hessian, gradient = np.diag([1.0, 2, 3]), jnp.asarray(rng.normal(size=3))
 
     def at(gradient, step, share, memory, fresh=False):
-        point = quasi_newton.Point(*[None] * 4, gradient, None)
-        line = quasi_newton.Line(jnp.asarray(step), jnp.asarray(share), jnp.zeros(()))
-        return quasi_newton.Search(point, line, None, None, memory, fresh)
+        point = lbfgs.Point(*[None] * 4, gradient, None)
+        line = lbfgs.Line(jnp.asarray(step), jnp.asarray(share), jnp.zeros(()))
+        return lbfgs.State(point, line, None, None, memory, fresh)
 
     inverse, pairs = np.eye(3), []
-    first = at(gradient, gradient, 1.0, quasi_newton._empty_memory(gradient), True)
-    _, memory = quasi_newton._next_direction(first, gradient)
+    first = at(gradient, gradient, 1.0, lbfgs._empty_memory(gradient), True)
+    _, memory = lbfgs._next_direction(first, gradient)
     for step in rng.normal(size=(2, 3)):
         state = at(gradient, step, 0.0, memory)
         gradient = gradient - hessian @ step
-        direction, memory = quasi_newton._next_direction(state, gradient)
+        direction, memory = lbfgs._next_direction(state, gradient)
         pairs.append((step, hessian @ step))
     inverse *= step @ hessian @ step / ((hessian @ step) ** 2).sum()
     for step, change in pairs:  # the BFGS update, written out
@@ -70,8 +70,8 @@ def test_optax_takes_the_curvature_that_we_put_in_its_state_and_forgets_it_on_re
         inverse = keep @ inverse @ keep.T + np.outer(step, step) / (step @ change)
     np.testing.assert_allclose(direction, inverse @ gradient, rtol=1e-4)
 
-    forgetful = quasi_newton._retreat(state._replace(memory=memory), 0.1)
-    direction, _ = quasi_newton._next_direction(forgetful, gradient)
+    forgetful = lbfgs._retreat(state._replace(memory=memory), 0.1)
+    direction, _ = lbfgs._next_direction(forgetful, gradient)
     np.testing.assert_allclose(direction / gradient, direction[0] / gradient[0], rtol=1e-5)
 
 

@@ -43,7 +43,7 @@ class _Coupling(NamedTuple):
         return step + self.left @ (self.own * inner + self.crossed * adjoint(inner)) @ self.right
 
 
-class _NoiseFrame(NamedTuple):
+class _NoiseScale(NamedTuple):
     """The data fix the covariance of x far better than the noise's share of it. So a relative
     change in a channel's noise brings with it the changes in A and the variances that hide it."""
 
@@ -53,13 +53,13 @@ class _NoiseFrame(NamedTuple):
     above_floor: Float[Array, "..."] | float = 1.0  # as a share of the noise
 
 
-class Frame(NamedTuple):
+class Preconditioner(NamedTuple):
     sensor_root: Inexact[Array, "m m"]  # a square root of C
     source_scale: Inexact[Array, "n n"]  # an inverse square root of E[E[s | x] E[s | x]']
     coupling: _Coupling
     prior_scale: Float[Array, "m n"]
     mixture_scale: Float[Array, "n p p"]  # for relative weights, relative variances and means
-    noise: _NoiseFrame
+    noise: _NoiseScale
     source_mean: Inexact[Array, " n"]
 
 
@@ -70,9 +70,9 @@ def _inverse_root(matrix: Inexact[Array, "... a a"]) -> Inexact[Array, "... a a"
 
 
 @compiled("learn")  # so that finding its shapes and finding its values take one trace
-def find_frame(
+def find_preconditioner(
     model: Model, sites: Sites, prior: Prior, count: Array, learn: tuple[str, ...]
-) -> Frame:
+) -> Preconditioner:
     mean, var = source_moments(model.mixture)
     identity = jnp.eye(len(model.mixing), dtype=mean.dtype)
     sensor_root = solve_triangular(sites.whitener, identity, lower=True)
@@ -101,8 +101,10 @@ def find_frame(
         return freedom * coupling.undo(change @ white_gain)
 
     mixture_scale, tau_information = _mixture_scale(model.mixture, sites.tau, prior, count, learn)
-    noise = _noise_frame(model, sites, absorb, tau_information, prior, count, learn)
-    return Frame(sensor_root, source_scale, coupling, prior_scale, mixture_scale, noise, mean)
+    noise = _noise_scale(model, sites, absorb, tau_information, prior, count, learn)
+    return Preconditioner(
+        sensor_root, source_scale, coupling, prior_scale, mixture_scale, noise, mean
+    )
 
 
 def _mixture_scale(
@@ -136,7 +138,7 @@ def _mixture_scale(
     return _inverse_root(information) * free[:, None], tau_information
 
 
-def _noise_frame(
+def _noise_scale(
     model: Model,
     sites: Sites,
     absorb: Callable[[Array], Array],
@@ -144,15 +146,15 @@ def _noise_frame(
     prior: Prior,
     count: Array,
     learn: tuple[str, ...],
-) -> _NoiseFrame:
+) -> _NoiseScale:
     if "noise" not in learn:
-        return _NoiseFrame(jnp.zeros_like(model.noise_var.real))
+        return _NoiseScale(jnp.zeros_like(model.noise_var.real))
     n_sensors, n_sources = model.mixing.shape
     white = sites.whitener @ _noise.root(model.noise_var, n_sensors)
     share = power(white).sum(0)  # of each channel's noise in C
     least = 0.01 / count  # for noise that heads for 0
     if model.noise_var.ndim == 2:
-        return _NoiseFrame(jax.lax.rsqrt(jnp.outer(share, share) / 2 + least))
+        return _NoiseScale(jax.lax.rsqrt(jnp.outer(share, share) / 2 + least))
 
     # Each channel's noise, split into a part along each source's own column and a remainder.
     total = sites.var + sites.tau
@@ -184,7 +186,7 @@ def _noise_frame(
         tied = jnp.zeros_like(information).at[0].set(scale)
         ridge = least * jnp.eye(n_sensors, dtype=share.dtype)
         scale = jnp.where(equal, tied, _inverse_root(information + ridge))
-    return _NoiseFrame(scale, -mixing, -tau_change * (margin / (1 + margin))[None], above_floor)
+    return _NoiseScale(scale, -mixing, -tau_change * (margin / (1 + margin))[None], above_floor)
 
 
 def _grow(change: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -192,26 +194,28 @@ def _grow(change: Float[Array, "..."]) -> Float[Array, "..."]:
     return 0.1 + 0.9 * jnp.exp(jnp.arcsinh(change / 0.9))
 
 
-def move(model: Model, frame: Frame, vector: Float[Array, " P"], learn: tuple[str, ...]) -> Model:
+def move(
+    model: Model, scales: Preconditioner, vector: Float[Array, " P"], learn: tuple[str, ...]
+) -> Model:
     """The model a step away. Weights, variances and noise stay valid however long the step.
 
     The step is a `flatten`ed model."""
     step = flatten(model)[1](vector)
     old, mixing_step, size = model.mixture, step.mixing, model.mixture.weights.shape[1]
     joined = [step.mixture.weights, step.mixture.variances, split_parts(step.mixture.means, 1)]
-    changes = (jnp.hstack(joined)[..., None] * frame.mixture_scale).sum(1)
+    changes = (jnp.hstack(joined)[..., None] * scales.mixture_scale).sum(1)
     weights, variances, means = jnp.split(changes, [size, 2 * size], 1)
     noise_var = model.noise_var
-    if frame.noise.mixing is not None and frame.noise.variances is not None:
-        growth = _grow(jnp.dot(step.noise_var, frame.noise.scale))
-        factor = 1 + frame.noise.above_floor * (growth - 1)
+    if scales.noise.mixing is not None and scales.noise.variances is not None:
+        growth = _grow(jnp.dot(step.noise_var, scales.noise.scale))
+        factor = 1 + scales.noise.above_floor * (growth - 1)
         noise_var, change = noise_var * factor, jnp.broadcast_to(factor - 1, model.offset.shape)
-        mixing_step += jnp.tensordot(change, frame.noise.mixing, 1)
+        mixing_step += jnp.tensordot(change, scales.noise.mixing, 1)
         present = (old.weights > 0) & (old.variances > 0)
-        relative = (change @ frame.noise.variances)[:, None] / jnp.where(present, old.variances, 1)
+        relative = (change @ scales.noise.variances)[:, None] / jnp.where(present, old.variances, 1)
         variances += jnp.where(present, relative, 0)
     elif "noise" in learn:
-        half = frame.noise.scale * (step.noise_var + adjoint(step.noise_var)) / 4
+        half = scales.noise.scale * (step.noise_var + adjoint(step.noise_var)) / 4
         root = jnp.linalg.cholesky(noise_var)
         root += root @ (half + half @ half / 2)
         noise_var = root @ adjoint(root)
@@ -220,17 +224,17 @@ def move(model: Model, frame: Frame, vector: Float[Array, " P"], learn: tuple[st
     mixture = Mixture(
         weights / weights.sum(1, keepdims=True), old.means + means, old.variances * _grow(variances)
     )
-    mixing = frame.sensor_root @ frame.coupling.undo(mixing_step) @ frame.source_scale
-    mixing *= frame.prior_scale
-    offset = model.offset + frame.sensor_root @ step.offset
+    mixing = scales.sensor_root @ scales.coupling.undo(mixing_step) @ scales.source_scale
+    mixing *= scales.prior_scale
+    offset = model.offset + scales.sensor_root @ step.offset
     if "mixing" in learn:
-        offset -= mixing @ frame.source_mean
+        offset -= mixing @ scales.source_mean
     return take_learnt(learn, Model(model.mixing + mixing, mixture, noise_var, offset), model)
 
 
-def in_frame(
-    model: Model, frame: Frame, gradient: Model, learn: tuple[str, ...]
+def precondition(
+    model: Model, scales: Preconditioner, gradient: Model, learn: tuple[str, ...]
 ) -> Float[Array, " P"]:
-    """A gradient in the model's parameters as a gradient in the frame's coordinates."""
+    """A gradient in the model's parameters as a gradient in the preconditioned coordinates."""
     origin = jnp.zeros_like(flatten(model)[0])
-    return jax.vjp(lambda step: move(model, frame, step, learn), origin)[1](gradient)[0]
+    return jax.vjp(lambda step: move(model, scales, step, learn), origin)[1](gradient)[0]
