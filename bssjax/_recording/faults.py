@@ -1,10 +1,11 @@
-"""Values that are not the signal's: glitches far beyond it, and a converter's limits."""
+"""Values that are not the signal's: glitches far beyond it, fills, and a converter's limits."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from bssjax._recording.fills import Fills, without_fills
 from bssjax._recording.screening import Raw, channel_ranges, chunks
 
 PerChannel = Float[np.ndarray, " m"]
@@ -18,12 +19,13 @@ _MOST_COMPARED = 1000
 class Faults:
     """A value outside `low` to `high` is missing. One equal to `floor` or `ceiling` says only
     that the signal was beyond it. Each is infinite for a channel with no such fault. Complex
-    values are judged by their size, and never taken as clipped."""
+    values are judged by their size, and never taken as clipped. A row of `fills` is missing."""
 
     low: PerChannel
     high: PerChannel
     floor: PerChannel
     ceiling: PerChannel
+    fills: Fills | None = None
 
     @property
     def glitchy(self) -> Bool[np.ndarray, " m"]:
@@ -34,7 +36,8 @@ class Faults:
         return np.isfinite(self.floor) | np.isfinite(self.ceiling)
 
     def without_glitches(self, rows: Raw) -> Raw:
-        """NaN for each glitch, and for the whole of a row that has several."""
+        """NaN for each glitch, and for the whole of a row that has several or is a fill."""
+        rows = without_fills(rows, self.fills)
         if not self.glitchy.any():
             return rows
         values = abs(rows) if rows.dtype.kind == "c" else rows

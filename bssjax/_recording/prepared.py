@@ -3,6 +3,7 @@
 import copy
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from bssjax._model.algebra import n_parts, widest
 from bssjax._model.checks import working_dtype
 from bssjax._recording import gaps, precision, screening
 from bssjax._recording.faults import find_faults, no_faults
+from bssjax._recording.fills import filled_rows, find_fills, without_fills
 from bssjax._recording.screening import MOST_SOURCES, Raw, name_channels, warn
 from bssjax._recording.units import find_units, reduced_units
 from bssjax._runtime.blas import one_blas_thread
@@ -62,14 +64,27 @@ class Prepared:
     def __init__(self, x: Raw, names: Sequence[Any], seed: int, request: Request) -> None:
         self.x, self.dtype, self._seed = x, working_dtype(x), seed
         least, most = screening.channel_ranges(x)
+        varies = ~np.isnan(least) & (least != most)
+        fills = find_fills(x, varies) if request.outliers == "auto" and varies.any() else None
+        if fills is not None:
+            least, most = screening.channel_ranges(x, lambda rows: without_fills(rows, fills))
+            values = " or ".join(f"{value:g}" for value in fills[:, varies.argmax()])
+            warn(
+                f"samples that are {values} in every channel were taken as a fill value, and left "
+                'out of the fit; outliers="keep" keeps them'
+            )
         self._live = live = screening.live_channels(least, most, names)
         resident = _RESIDENT_NUMBERS // x.shape[1] if isinstance(x, np.memmap) else len(x)
         self.streams = len(x) > resident
         held = screening.subsample(x, resident, np.random.default_rng(seed))
+        n_held = len(held)
+        if fills is not None:
+            held = held[~filled_rows(held, fills)]
 
         self.faults = no_faults(x.shape[1])
         if request.outliers == "auto":
             self.faults, pulses = find_faults(held, least, most, live)
+            self.faults = replace(self.faults, fills=fills)
             self._warn_of_faults(names)
             # A rare source must be among the samples that the starts are found on.
             pulses = pulses[pulses >= 256][:16]
@@ -98,7 +113,7 @@ class Prepared:
             self.count += len(z)
         self.rows = self.rows[: self.count]
         self.pilot_count = min(self.count, PILOT_SAMPLES)
-        self.total = round(self.count * len(x) / len(held))
+        self.total = round(self.count * len(x) / n_held)
 
     @functools.cached_property
     def stretch(self) -> Float[np.ndarray, "S r"]:

@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -118,15 +118,20 @@ def chunks(x: Raw) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, len(x), size))
 
 
-def channel_ranges(x: Raw) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
-    """Each channel's least and greatest value, NaN if it has none. Infinity is an error."""
+def channel_ranges(
+    x: Raw, screen: Callable[[Raw], Raw] = np.asarray
+) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " m"]]:
+    """Each channel's least and greatest value after `screen`, NaN if it has none. Infinity is an
+    error."""
     if x.dtype.kind == "c":
-        real, imaginary = np.array(channel_ranges(x.real)), np.array(channel_ranges(x.imag))
+        real = np.array(channel_ranges(x.real, screen))
+        imaginary = np.array(channel_ranges(x.imag))
         return real[0] + 1j * imaginary[0], real[1] + 1j * imaginary[1]
     least = most = np.full(x.shape[1], np.nan)
     for rows in chunks(x):
         # NumPy reduces slowly across short rows.
-        block = np.ascontiguousarray(x[rows].T) if x.shape[1] < 32 else x[rows].T
+        block = screen(x[rows]).T
+        block = np.ascontiguousarray(block) if x.shape[1] < 32 else block
         least = np.fmin(least, np.fmin.reduce(block, 1))
         most = np.fmax(most, np.fmax.reduce(block, 1))
         if np.isinf([least, most]).any():

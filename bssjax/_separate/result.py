@@ -16,6 +16,7 @@ from bssjax._model.checks import check_count, check_model, check_width
 from bssjax._model.containers import Model, source_moments
 from bssjax._recording import screening
 from bssjax._recording.faults import Faults
+from bssjax._recording.fills import filled_rows
 from bssjax._runtime.atomic import atomic_path
 from bssjax._search.doubt import Doubt
 from bssjax._search.pilots import labels_of
@@ -134,7 +135,10 @@ class Separation:
         return powers / (powers.sum() + noise[live].sum())
 
     def reconstruct(self, exclude: int | Iterable[int] = ()) -> Inexact[np.ndarray, "T m"]:
-        """The recording (T, m) without its noise and the excluded sources: A s + offset."""
+        """The recording (T, m) without its noise and the excluded sources: A s + offset.
+
+        Samples that held a fill value hold it again, so digital silence stays silent.
+        """
         mixing = self.model.mixing.copy()
         n_sources = mixing.shape[1]
         for index in exclude if isinstance(exclude, Iterable) else [exclude]:
@@ -143,8 +147,12 @@ class Separation:
             mixing[:, index] = 0
         sources = self.sources.reshape(-1, n_sources)
         out = np.empty((len(sources), len(mixing)), sources.dtype)
+        fills = None if self._faults is None or self._x is None else self._faults.fills
         for part in screening.chunks(out):
             out[part] = sources[part] @ mixing.T + self.model.offset
+            if fills is not None:
+                rows = self._x.reshape(out.shape)[part]
+                np.copyto(out[part], rows, where=filled_rows(rows, fills)[:, None])
         return out.reshape(*self.sources.shape[:-1], -1)
 
     def apply(self, x: Any, *, out: PathLike | None = None) -> "Separation":

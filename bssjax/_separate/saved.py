@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -108,7 +108,7 @@ def _learnt_arrays(result: Separation) -> dict[str, Any]:
         groups["neighbours"] = result._structure.neighbours
     for group, value in groups.items():
         arrays |= {f"{group}.{name}": one for name, one in vars(value).items()} if value else {}
-    return arrays
+    return {name: value for name, value in arrays.items() if value is not None}
 
 
 def _learnt_from(arrays: Arrays, model: Model) -> dict[str, Any]:
@@ -116,7 +116,7 @@ def _learnt_from(arrays: Arrays, model: Model) -> dict[str, Any]:
 
     def group(kind: type, *shapes: tuple[int, ...]) -> Any:
         name = kind.__name__.lower()
-        pairs = zip(fields(kind), shapes, strict=True)
+        pairs = zip(fields(kind), shapes, strict=False)
         return kind(*(_take(arrays, f"{name}.{field.name}", shape) for field, shape in pairs))
 
     if _has(arrays, "doubt"):
@@ -124,6 +124,9 @@ def _learnt_from(arrays: Arrays, model: Model) -> dict[str, Any]:
         found["_doubt"] = group(Doubt, ends, ends, (n,), (n, n))
     if _has(arrays, "faults"):
         found["_faults"] = group(Faults, *[(m,)] * 4)
+        if "faults.fills" in arrays:
+            fills = _take(arrays, "faults.fills", (len(arrays["faults.fills"]), m), "fc")
+            found["_faults"] = replace(found["_faults"], fills=fills)
     if _has(arrays, "structure"):
         kind, neighbours = str(_take(arrays, "structure.kind", (), "U")), None
         check_choice("structure", kind, N_AXES)

@@ -66,8 +66,8 @@ def separate(
 
     `noise` is "equal" or "per_channel" to learn it in that form, or "none" for the usual ICA.
     "auto" chooses the form, and learns only a noise that the data show: see `noise_range`. With
-    `outliers="auto"`, lone huge values count as missing, and those at a converter's limit as
-    clipped; "keep" takes all values as they are.
+    `outliers="auto"`, lone huge values and stretches of a fill value count as missing, and values
+    at a converter's limit as clipped; "keep" takes all values as they are.
 
     `expectation` overrides the engine ("exact" or "ep"). `max_iter` bounds the passes of each run.
     `progress` shows a bar (default: on a terminal, after two seconds). `checkpoint` names a file
