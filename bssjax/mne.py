@@ -1,5 +1,7 @@
 """`separate` for MNE-Python."""
 
+import functools
+import inspect
 import warnings
 from numbers import Integral
 from typing import Any, Literal
@@ -48,14 +50,27 @@ def fit_ica(
 
     MNE's ICA is linear, so it holds the mixing matrix and its inverse: its sources keep their
     noise, and cannot outnumber the channels. So the fit is with `noise="none"`.
+
+    The result's own `fit` fits again in the same way.
     """
     check_choice("structure", structure, (None, "time"))
     # As Python's integers, since MNE saves them as JSON.
     max_iter, seed = check_count("max_iter", max_iter), check_count("seed", seed, 0)
-    decim = None if decim is None else check_count("decim", decim)
     choice = {"picks": picks, "start": start, "stop": stop, "decim": decim, "reject": reject}
     choice |= {"flat": flat, "reject_by_annotation": reject_by_annotation}
+    options = {"structure": structure, "max_iter": max_iter, "seed": seed}
+    return _fit(raw_or_epochs, n_components, choice, options, progress)
 
+
+def _fit(
+    raw_or_epochs: Any,
+    n_components: int | float | None,
+    choice: dict[str, Any],
+    options: dict[str, Any],
+    progress: bool | None,
+) -> Any:
+    if choice["decim"] is not None:
+        choice["decim"] = check_count("decim", choice["decim"])
     # MNE keeps all the principal components, however few it is asked for.
     strengths = _strengths(_principal_components(raw_or_epochs, 2, choice, "error"))
     rank = int((strengths > _ROUNDING).sum())
@@ -72,15 +87,31 @@ def fit_ica(
         basis, names = ica.pca_components_, ica.ch_names
     else:
         basis, names = np.eye(n_sources), [f"principal component {j}" for j in range(n_sources)]
-    signals = _fitted_samples(ica, raw_or_epochs, start, stop, decim, reject_by_annotation)
+    signals = _fitted_samples(ica, raw_or_epochs, choice)
     x = signals.T @ (ica.mixing_matrix_.T @ basis)
-    options: dict[str, Any] = {"structure": structure, "max_iter": max_iter, "seed": seed}
     result = separate(Named(x, names), n_sources, noise="none", progress=progress, **options)
 
     ica.mixing_matrix_ = basis @ result.model.mixing
     ica.unmixing_matrix_ = np.linalg.pinv(ica.mixing_matrix_)
-    ica.method, ica.n_iter_, ica.max_iter = "bssjax", result.n_iter, max_iter
+    ica.method, ica.n_iter_, ica.max_iter = "bssjax", result.n_iter, options["max_iter"]
     ica.fit_params = {name: value for name, value in options.items() if value is not None}
+    # MNE's `fit` does not know our method. A partial, since it follows a copy or a pickle.
+    ica.fit = functools.partial(_fit_again, ica)
+    return ica
+
+
+def _fit_again(ica: Any, /, *args: Any, **kwargs: Any) -> Any:
+    own_fit = type(ica).fit
+    if ica.method != "bssjax":
+        return own_fit(ica, *args, **kwargs)
+    given = inspect.signature(own_fit).bind(ica, *args, **kwargs)
+    given.apply_defaults()
+    choice = dict(given.arguments)
+    del choice["self"], choice["verbose"]
+    new = _fit(choice.pop("inst"), ica.n_components, choice, ica.fit_params, None)
+    # As in MNE, what the user has set outlasts a fit.
+    kept = ("fit", "exclude", "labels_", "n_pca_components")
+    ica.__dict__ = vars(new) | {name: getattr(ica, name) for name in kept}
     return ica
 
 
@@ -112,20 +143,18 @@ def _check_rank(n_components: int, rank: int, n_channels: int) -> None:
         )
 
 
-def _fitted_samples(
-    ica: Any, inst: Any, start: Any, stop: Any, decim: int | None, reject_by_annotation: bool
-) -> Float[np.ndarray, "n T"]:
+def _fitted_samples(ica: Any, inst: Any, choice: dict[str, Any]) -> Float[np.ndarray, "n T"]:
     """The ICA's sources at the samples that its `fit` used."""
     with _mne.use_log_level("warning"):
         unmixed = ica.get_sources(inst)
         if isinstance(inst, _mne.BaseEpochs):
-            return np.hstack(unmixed.get_data()[..., ::decim])
+            return np.hstack(unmixed.get_data()[..., :: choice["decim"]])
         first, last = (
             end if end is None or isinstance(end, Integral) else inst.time_as_index(end)[0]
-            for end in (start, stop)
+            for end in (choice["start"], choice["stop"])
         )
-        omit = "omit" if reject_by_annotation else None
-        signals = unmixed.get_data(None, first or 0, last, omit)[:, ::decim]
+        omit = "omit" if choice["reject_by_annotation"] else None
+        signals = unmixed.get_data(None, first or 0, last, omit)[:, :: choice["decim"]]
     kept = np.ones(signals.shape[1], bool)
     for dropped in getattr(ica, "drop_inds_", ()):
         kept[slice(*dropped)] = False

@@ -1,5 +1,6 @@
 """`fit_ica`."""
 
+import pickle
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
@@ -103,6 +104,19 @@ def test_epochs_are_decimated_each_from_its_start(calls):
         fit_ica(epochs, decim=3, reject={"eeg": 1e-9})
     expected = X.reshape(10, 100, 2)[:, ::3].reshape(-1, 2)
     assert_allclose(calls[0][0], (expected - expected.mean(0)) / expected.std(), atol=1e-10)
+
+
+def test_a_copy_fits_again_with_the_same_options(calls):
+    ica = fit_ica(as_raw(X), seed=3)
+    before, other = ica.get_components(), as_raw(X[:, ::-1])
+    ica.exclude = [1]
+    for twin in (ica.copy(), pickle.loads(pickle.dumps(ica))):
+        assert twin.fit(other, None, 100, decim=2) is twin
+        assert (calls[-1][1]["seed"], twin.exclude) == (3, [1])
+        expected = fit_ica(other, start=100, decim=2, seed=3)
+        assert_allclose(twin.get_components(), expected.get_components())
+        assert twin.fit(other).n_samples_ == len(X)
+    assert_array_equal(ica.get_components(), before)
 
 
 def test_numpy_integers_leave_the_ica_savable(calls, tmp_path):
