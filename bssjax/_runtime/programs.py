@@ -31,8 +31,8 @@ from bssjax._runtime import cache
 from bssjax._runtime.threads import Pool, check_not_forked
 from bssjax._runtime.tracing import Function
 
-# Each holds some megabytes and dozens of memory maps, of which a process has a fixed number.
-_MOST_LOADED = 256
+# Each holds from 30 to 450 memory maps, 160 on average, and XLA crashes at Linux's limit of 65,530.
+_MOST_LOADED = 128
 _loaded: OrderedDict[Any, "Program"] = OrderedDict()
 _lock = threading.RLock()
 _unoptimised: set[Callable[..., Any]] = set()

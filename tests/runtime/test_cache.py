@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import warnings
+import weakref
 import zipfile
 from pathlib import Path
 
@@ -144,6 +145,13 @@ def test_code_in_a_zip_has_the_digest_of_its_files(tmp_path):
     output = subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=tmp_path)
     assert b"code.zip" in output
     assert output.decode().split()[-1] == programs.source_digest()
+
+
+def test_a_program_beyond_the_limit_is_unloaded(run, monkeypatch):
+    monkeypatch.setattr(programs, "_MOST_LOADED", 1)
+    (first,) = map(weakref.ref, programs._loaded.values())
+    programs.load(jax.devices()[0], double, x := np.ones(2, np.float32))(x)
+    assert first() is None
 
 
 def test_the_least_used_entries_go_and_other_files_stay(tmp_path, monkeypatch):
