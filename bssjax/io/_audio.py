@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from bssjax._runtime.optional import require
-from bssjax.io._messages import count, listing, parsing
+from bssjax.io._messages import listing, parsing
 from bssjax.io._recording import Contents, Layout
 
 BLOCK_FRAMES = 1 << 16
@@ -106,8 +106,7 @@ def join_microphones(paths: list[Path], parts: list[Contents]) -> Contents:
     lengths = [len(part.data) for part in parts]
     if not min(lengths):
         raise ValueError(f"{paths[lengths.index(0)]}: The file holds no samples.")
-    notes = [f"Joined {count(len(paths), 'file')}: {listing(path.name for path in paths)}."]
-    notes += [note for part in parts for note in part.notes]
+    notes = []
     if min(lengths) < max(lengths):
         notes.append(
             f"The files have from {min(lengths):,} to {max(lengths):,} samples, and were cut to "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bssjax._runtime.optional import require
-from bssjax.io._gaps import BOUNDARY, mark_gaps
+from bssjax.io._gaps import BOUNDARY, SKIP, blank_skips, mark_gaps
 from bssjax.io._messages import count, listing, option, parsing
 from bssjax.io._recording import Contents, Layout
 
@@ -52,11 +52,13 @@ def read_eeg(path: Path, encoding: str | None = None, fieldtrip: str | None = No
             raw = _open(mne, path, format_name, fieldtrip, notes)
         moved = mark_gaps(mne, raw, path, encoding, notes)
         data = raw.get_data().T
+        blank_skips(raw, data, notes)
     for message in dict.fromkeys(" ".join(str(warning.message).split()) for warning in caught):
         if "naming conventions" not in message and not (moved and "annotation(s)" in message):
             notes.append(f"MNE warned: {message.rstrip('.')}.")
-    notes += _resampled(raw)
-    if bad := sum(label.lower().startswith("bad") for label in raw.annotations.description):
+    notes += _resampled(raw) + _corrections(raw)
+    labels = [label for label in raw.annotations.description if label != SKIP]
+    if bad := sum(label.lower().startswith("bad") for label in labels):
         notes.append(f"The samples include {count(bad, 'segment')} annotated as bad.")
     return Contents(
         data,
@@ -117,6 +119,18 @@ def _other_channels(mne: Any, raw: Any) -> dict[int, str]:
         elif sensors and j not in sensors:
             aside[j] = f"of type {kind}, not a data channel"
     return aside
+
+
+def _corrections(raw: Any) -> list[str]:
+    """What a FIF file says was done to its values, or is still to be done."""
+    projectors, channels = raw.info["projs"], raw.info["chs"]
+    found = {
+        "Projectors already applied": [one["desc"] for one in projectors if one["active"]],
+        "Projectors not applied": [one["desc"] for one in projectors if not one["active"]],
+        "Unit multipliers not applied": [one["ch_name"] for one in channels if one["unit_mul"]],
+        "Compensation applied, of grade": [raw.compensation_grade] * bool(raw.compensation_grade),
+    }
+    return [f"{what}: {listing(names)}." for what, names in found.items() if names]
 
 
 def _resampled(raw: Any) -> list[str]:

@@ -72,6 +72,8 @@ HEADERS = {
 }
 # BOXY, EyeLink, BCI2000 and NIRx files begin as text, and some have the suffix of a table.
 MNE_TEXT = re.compile(rb"BOXY\.EXE|\*\* CONVERTED FROM|BCI2000V=|HeaderLen=|\[GeneralInfo\]")
+# A Parquet file is often named after the compression within it.
+PARQUET_START = b"PAR1\x15"
 OCTAVE_VARIABLE = re.compile(rb"(?m)^# name: .*\n# type: ")
 
 
@@ -86,6 +88,12 @@ def identify(path: Path) -> tuple[str, Path]:
         raise IsADirectoryError(errno.EISDIR, "Is a folder; name the files in it", str(path))
     if path.stat().st_size == 0 and path.is_file():
         raise ValueError("The file is empty.")
+    start = b""
+    if path.is_file():
+        with open(path, "rb") as file:
+            start = file.read(1024)
+    if start.startswith(PARQUET_START):
+        return "Parquet", path
     if suffix in ADVICE:
         raise ValueError(ADVICE[suffix])
     if suffix in COMPRESSIONS and Path(path.stem).suffix.lower() in {*FORMATS, *ADVICE}:
@@ -94,10 +102,8 @@ def identify(path: Path) -> tuple[str, Path]:
         if header.is_file():
             return FORMATS[header.suffix], header
     name = FORMATS.get(suffix, "table")
-    if name not in ("table", "MATLAB", "workbook") or not path.is_file():
+    if name not in ("table", "MATLAB", "workbook") or not start:
         return name, path
-    with open(path, "rb") as file:
-        start = file.read(1024)
     if name == "table" and MNE_TEXT.match(start):
         return "EEG", path
     if OCTAVE_VARIABLE.search(start) and (name == "MATLAB" or _has_several_variables(path)):

@@ -10,7 +10,8 @@ from bssjax.io._messages import count, listing
 
 BOUNDARY = "EDGE boundary"  # MNE's own mark, across which it does not filter
 # How BrainVision, EEGLAB and MNE mark a pause.
-PAUSE = re.compile(r"New Segment/.*|boundary|BAD boundary|BAD_ACQ_SKIP")
+PAUSE = re.compile(r"New Segment/.*|boundary|BAD boundary")
+SKIP = "BAD_ACQ_SKIP"  # a pause that keeps its length, and is filled with zeros
 # An EDF+ annotation: its onset, perhaps a duration, and its texts.
 ANNOTATION = re.compile(rb"([-+]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\x00]*)")
 
@@ -33,6 +34,14 @@ def mark_gaps(mne: Any, raw: Any, path: Path, encoding: str | None, notes: list[
             f"parts are joined end to end, and each join is annotated as {BOUNDARY!r}."
         )
     return moved
+
+
+def blank_skips(raw: Any, data: np.ndarray, notes: list[str]) -> None:
+    marks = raw.annotations[raw.annotations.description == SKIP]
+    for onset, duration in zip(marks.onset - raw.first_time, marks.duration, strict=True):
+        data[slice(*raw.time_as_index([max(onset, 0), onset + duration], True))] = np.nan
+    if len(marks):
+        notes.append(f"Nothing was recorded during {SKIP}, so those samples are missing.")
 
 
 def _close_edf_gaps(mne: Any, raw: Any, path: Path, encoding: str) -> dict[float, str]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -100,7 +101,6 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _flatten_hdf5(name: str, node: Any) -> Iterator[tuple[str, Any]]:
-    matlab_class = node.attrs.get("MATLAB_class", b"")
     if "MATLAB_sparse" in node.attrs:
         yield name, SPARSE
     elif "MATLAB_object_decode" in node.attrs:
@@ -111,11 +111,20 @@ def _flatten_hdf5(name: str, node: Any) -> Iterator[tuple[str, Any]]:
     elif node.attrs.get("MATLAB_empty"):
         yield name, np.empty(0)
     elif node.dtype.kind == "O":
-        yield name, CELLS
-    elif matlab_class in (b"char", "char"):
-        yield name, "text"
+        cells = (_lines(node.file[cell]) for cell in node[()].flat if cell)
+        names = [lines[0] for lines in takewhile(lambda lines: len(lines) == 1, cells)]
+        yield name, np.array(names) if len(names) == node.size else CELLS
+    elif lines := _lines(node):
+        yield name, np.array(lines)
     else:
         yield name, _StoredMatrix(node)
+
+
+def _lines(node: Any) -> list[str]:
+    """The rows of an array of characters, and none of any other."""
+    if node.attrs.get("MATLAB_class") not in (b"char", "char") or "MATLAB_empty" in node.attrs:
+        return []
+    return [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in node[()].T]
 
 
 class _StoredMatrix:

@@ -1,71 +1,38 @@
 """PNG and TIFF pictures, whose pixels are the samples, row by row."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from bssjax._runtime.optional import require
-from bssjax.io._messages import count, listing, parsing
+from bssjax.io._messages import count, listing
+from bssjax.io._pixels import NO_DATA, RGB, read_png, read_tiff
 from bssjax.io._recording import Contents, Layout, Recording
-
-RGB = ("red", "green", "blue")
-OPACITY = "opacity, not a signal"
 
 
 def read_picture(path: Path) -> Contents:
-    suffix = path.suffix.lower()
-    pixels, names = _read_png(path) if suffix == ".png" else _read_tiff(path)
-    if pixels.dtype.kind not in "fiub":
-        raise ValueError(f"The pixels are {pixels.dtype} values. Save them as NPY.")
-    pixels = pixels.astype(np.uint8) if pixels.dtype.kind == "b" else pixels
-    height, width = pixels.shape[:2]
-    data = pixels.reshape(height * width, -1)
-    data = data.astype(np.float32 if data.dtype == np.float32 else float)
-    notes = [f"The samples are the pixels of a picture {width} wide and {height} high."]
-    if tuple(names[:3]) == RGB and (data[:, :2] == data[:, 2:3]).all():
-        data, names = data[:, 2:], ["grey", *names[3:]]
-        notes.append(f"The colours of {path.name} are equal, and were read as one channel.")
-    contents = Contents(data, "image", names, notes=notes, image_shape=(height, width))
-    contents.aside = {j: OPACITY for j, name in enumerate(names) if name == "alpha"}
-    contents.layout = Layout(picture=(suffix, pixels.dtype.name))
-    return contents
-
-
-def _read_png(path: Path) -> tuple[np.ndarray, list[str]]:
-    with open(path, "rb") as file:
-        start = file.read(26)
-    # Pillow keeps only the upper 8 of 16 bits, unless the picture is plain grey.
-    if start.startswith(b"\x89PNG") and start[24:25] == b"\x10" and start[25:] != b"\0":
-        codecs = require("imagecodecs", "Reading PNG with 16 bits a colour")
-        with parsing("PNG"):
-            pixels = codecs.png_decode(path.read_bytes())
-    else:
-        pillow = require("PIL.Image", "Reading PNG")
-        with parsing("PNG"), pillow.open(path, formats=["PNG"]) as picture:
-            if getattr(picture, "n_frames", 1) > 1:
-                raise ValueError("it is animated. Save a file for each frame")
-            mode = {"P": "RGBA" if "transparency" in picture.info else "RGB", "1": "L"}
-            pixels = np.asarray(picture.convert(mode.get(picture.mode, picture.mode)))
-    depth = np.atleast_3d(pixels).shape[2]
-    return pixels, [*(RGB if depth > 2 else ["grey"]), "alpha"][:depth]
-
-
-def _read_tiff(path: Path) -> tuple[np.ndarray, list[str]]:
-    tifffile = require("tifffile", "Reading TIFF")
-    with parsing("TIFF"), tifffile.TiffFile(path) as file:
-        series, page = file.series[0], file.pages[0]
-        if len({each.shape for each in file.series}) > 1:
-            raise ValueError("it holds pictures of several sizes. Save the one to separate alone")
-        pixels, axes = np.stack([each.asarray() for each in file.series]), "I" + series.axes
-        if page.photometric.name == "PALETTE" and pixels.size == page.size:
-            pixels, axes = page.colormap.T[pixels], axes + "S"
-        coloured = page.photometric.name in ("RGB", "PALETTE", "YCBCR")
-        alpha = bool(page.extrasamples) and page.extrasamples[-1] > 0
-    # Pages, planes and colours are all channels.
-    pixels = np.moveaxis(pixels, (axes.index("Y"), axes.index("X")), (0, 1))
-    pixels = pixels.reshape(*pixels.shape[:2], -1)
-    names = [*(RGB if coloured else ["grey"]), *["alpha"] * alpha]
-    return pixels, names if len(names) == pixels.shape[2] else [""] * pixels.shape[2]
+    suffix, notes = path.suffix.lower(), list[str]()
+    pages = (read_png if suffix == ".png" else read_tiff)(path, notes)
+    height, width = pages[0].values.shape[:2]
+    notes.insert(0, f"The samples are the pixels of a picture {width} wide and {height} high.")
+    layers, names = [], []
+    for values, own, *_ in pages:
+        if tuple(own[:3]) == RGB and np.array_equal(values[..., :2], values[..., 1:3], True):
+            values, own = values[..., 2:], ["grey", *own[3:]]
+            notes.append(f"The colours of {path.name} are equal, and were read as one channel.")
+        layers.append(values)
+        names += own
+    data = np.dstack(layers).reshape(height * width, -1)
+    aside = {j: "opacity, not a signal" for j, name in enumerate(names) if name == "alpha"}
+    if (data[:, list(aside)] == 0).any():
+        notes.append("Some pixels are transparent, and were read like the others.")
+    if len(pages) > 1 or "" in names:
+        names = [""] * len(names)
+    deepest = max(pages, key=lambda page: page.dtype.itemsize)
+    layout = Layout(picture=(suffix, deepest.dtype.name), no_data=deepest.no_data)
+    contents = Contents(data, "image", names, notes=[*dict.fromkeys(notes)], aside=aside)
+    return replace(contents, image_shape=(height, width), layout=layout)
 
 
 def join_pictures(paths: list[Path], parts: list[Contents]) -> Contents:
@@ -73,8 +40,6 @@ def join_pictures(paths: list[Path], parts: list[Contents]) -> Contents:
     if len({part.image_shape for part in parts}) > 1:
         sizes = listing(f"{path.name} is {part.image_shape}" for path, part in files)
         raise ValueError(f"The pictures differ in (height, width): {sizes}. Crop them to one size.")
-    notes = [f"Joined {count(len(paths), 'file')}: {listing(path.name for path in paths)}."]
-    notes += dict.fromkeys(note for part in parts for note in part.notes)
     names: list[str] = []
     aside: dict[int, str] = {}
     for path, part in files:
@@ -83,9 +48,10 @@ def join_pictures(paths: list[Path], parts: list[Contents]) -> Contents:
             names.append(path.stem if name == "grey" else f"{path.stem}_{name or f'ch{j}'}")
     data = np.hstack([part.data for part in parts])
     deepest = max(parts, key=lambda part: np.dtype(part.layout.picture[1]).itemsize)
-    contents = Contents(data, "image", names, notes=notes, aside=aside, layout=deepest.layout)
-    contents.image_shape = deepest.image_shape
-    return contents
+    if deepest.layout.picture[0] == ".png" and np.isnan(data).any():
+        # PNG has no mark for a missing value.
+        deepest.layout = Layout(picture=(".tif", deepest.layout.picture[1]))
+    return replace(deepest, data=data, names=names, aside=aside, notes=[])
 
 
 def write_pictures(
@@ -95,26 +61,35 @@ def write_pictures(
     values = values.reshape(*(like.image_shape or ()), -1)
     np.save(paths[0], values)
     suffix, dtype = like._layout.picture[0], np.dtype(like._layout.picture[1])
-    notes = []
+    unseen = np.isnan(like.data).all(axis=1).reshape(*values.shape[:2], 1)
+    values = np.where(unseen, np.nan, values.astype(float))
+    missing, notes = np.isnan(values), []
+    mark = np.nan if like._layout.no_data is None else like._layout.no_data
     if dtype.kind != "f":
         limits = np.iinfo(dtype)
-        values = values.astype(float)
+        mark = int(mark if limits.min <= mark <= limits.max else limits.min)
         if not cleaned:
-            low, high = values.min(axis=(0, 1)), values.max(axis=(0, 1))
+            low, high = np.nanmin(values, axis=(0, 1)), np.nanmax(values, axis=(0, 1))
             share = (values - low) / np.where(high > low, high - low, 1)
             values = limits.min + share * (limits.max - limits.min)
-        values = np.round(np.nan_to_num(values))
+        values = np.round(values)
         if beyond := np.count_nonzero((values < limits.min) | (values > limits.max)):
             notes.append(
                 f"Clipped {count(int(beyond), 'value')}, which {paths[0].name} has in full."
             )
         values = values.clip(limits.min, limits.max)
+        if missing.any():
+            values[values == mark] += 1 if mark < limits.max else -1
+    values[missing] = mark
+    tags = [(NO_DATA, "s", 0, str(mark), True)] if missing.any() else []
     for path, part in zip(paths[1:], np.dsplit(values, len(paths) - 1), strict=True):
         coloured = part.shape[2] > 1
         pixels = np.ascontiguousarray(part if coloured else part[..., 0], dtype)
         if suffix != ".png":
             kind = "rgb" if coloured else "minisblack"
-            require("tifffile", "Writing TIFF").imwrite(path, pixels, photometric=kind)
+            require("tifffile", "Writing TIFF").imwrite(
+                path, pixels, photometric=kind, extratags=tags
+            )
         elif coloured and dtype.itemsize > 1:
             path.write_bytes(require("imagecodecs", "Writing this PNG").png_encode(pixels))
         else:

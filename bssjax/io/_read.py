@@ -9,7 +9,7 @@ from typing import Any
 from bssjax.io._audio import join_microphones
 from bssjax.io._eeg import read_eeg
 from bssjax.io._formats import OPTIONS, READERS, identify
-from bssjax.io._messages import option
+from bssjax.io._messages import count, listing, option
 from bssjax.io._pictures import join_pictures
 from bssjax.io._recording import Contents, Recording
 from bssjax.io._tables.columns import Column, choose_columns
@@ -75,7 +75,10 @@ def read(
     if len(paths) > 1:
         if len({part.kind for part in parts}) > 1:
             raise ValueError("Audio files and pictures cannot be read together.")
-        return choose_columns(JOINS[parts[0].kind](paths, parts), columns, time_column)
+        joined = JOINS[parts[0].kind](paths, parts)
+        first = f"Joined {count(len(paths), 'file')}: {listing(each.name for each in paths)}."
+        joined.notes[:0] = first, *dict.fromkeys(note for part in parts for note in part.notes)
+        return choose_columns(joined, columns, time_column)
     with _naming(paths[0]):
         return choose_columns(parts[0], columns, time_column)
 

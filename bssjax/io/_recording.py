@@ -34,6 +34,7 @@ class Layout:
     others: dict[int, Any] = field(default_factory=dict)
     table: Any = None  # of text, whose `cells` are columns as they were written
     picture: tuple[str, str] = (".png", "uint8")  # its suffix and the type of its pixels
+    no_data: float | None = None  # the value that marks a missing pixel
 
 
 @dataclass(frozen=True, eq=False)

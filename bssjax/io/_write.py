@@ -12,6 +12,7 @@ from jaxtyping import Num
 from bssjax._runtime.optional import require
 from bssjax.io import _pictures
 from bssjax.io._messages import listing
+from bssjax.io._pixels import RGB
 from bssjax.io._recording import Recording, rounds
 from bssjax.io._tables.cells import cell_type
 
@@ -33,7 +34,7 @@ def targets(
     if like.kind == "audio" and (not cleaned or like._layout.file_per_channel):
         return [Path(f"{stem}_{label}.wav") for label in labels]
     if like.kind == "image":
-        parts = [""] if cleaned and like.channels == _pictures.RGB else [f"_{n}" for n in labels]
+        parts = [""] if cleaned and like.channels == RGB else [f"_{n}" for n in labels]
         pictures = [Path(f"{stem}{part}{like._layout.picture[0]}") for part in parts]
         return [Path(f"{stem}{'' if cleaned else 's'}.npy"), *pictures]
     if like.kind == "table" and like._layout.delimiter in "\t ":
@@ -89,8 +90,11 @@ def write(
 
 
 def plain_text(name: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{name}" if re.match(r"\s*[-+=@]|[\t\r]", name) else name
+    """Keep a spreadsheet from running text as a formula, whichever separator it splits at.
+
+    Quotation marks would not do: it heeds them only at the start of what it takes for a cell.
+    """
+    return re.sub(r'(?<![^,;\t\r\n])(?=[\s"]*[-+=@])|^(?=[\t\r])', "'", name)
 
 
 def _blocks(values: Signals, width: int) -> Iterator[tuple[slice, np.ndarray]]:
@@ -222,7 +226,9 @@ def _write_fif(
     with mne.use_log_level("error"):
         if cleaned and original is not None:
             raw = original.copy().load_data()
-            raw[[raw.ch_names.index(name) for name in names], :] = signals
+            picks = [raw.ch_names.index(name) for name in names]
+            # A pause keeps its zeros, since MNE's filters would spread NaN.
+            raw[picks, :] = np.where(np.isnan(signals), raw.get_data(picks), signals)
         else:
             info = mne.create_info(list(names), like.sample_rate, "misc")
             raw = mne.io.RawArray(signals, info, first_samp=getattr(original, "first_samp", 0))

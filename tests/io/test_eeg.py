@@ -75,6 +75,30 @@ def test_a_pause_in_a_fif_file_that_starts_late(tmp_path):
     assert sorted(events(tmp_path / "out_raw.fif")) == [(6, 0, "EDGE boundary"), (6, 0, "boundary")]
 
 
+@pytest.mark.parametrize("date", [None, 1e9])
+@pytest.mark.parametrize("first", [0, 500])
+def test_samples_that_were_skipped_are_missing(tmp_path, first, date):
+    raw = mne.io.RawArray(X.T, mne.create_info(2, 100, "eeg"), first_samp=first, verbose="error")
+    raw.set_meas_date(date).set_annotations(mne.Annotations([1], [2], ["BAD_ACQ_SKIP"]))
+    raw.save(tmp_path / "x_raw.fif", buffer_size_sec=1)
+    like, expected = read(tmp_path / "x_raw.fif"), X.astype(float)
+    expected[100:300] = np.nan
+    assert_allclose(like.data, expected)
+    write(tmp_path / "out", like.data, like.channels, like, cleaned=True)
+    assert_allclose(read(tmp_path / "out_raw.fif").data, expected)
+    assert_allclose(mne.io.read_raw(tmp_path / "out_raw.fif").get_data().T, np.nan_to_num(expected))
+
+
+def test_a_projector_and_a_unit_multiplier_are_named(tmp_path):
+    raw = mne.io.RawArray(X.T, mne.create_info(2, 100, "eeg"), verbose="error")
+    raw.info["chs"][1]["unit_mul"] = -6
+    raw.set_eeg_reference(projection=True).save(tmp_path / "x_raw.fif")
+    recording = read(tmp_path / "x_raw.fif")
+    assert_allclose(recording.data, X)
+    assert "Projectors not applied: Average EEG reference." in recording.notes
+    assert "Unit multipliers not applied: 1." in recording.notes
+
+
 @pytest.mark.parametrize("trials", [1, 2])
 def test_fieldtrip(tmp_path, trials):
     trial, time = np.empty((2, trials), object)

@@ -110,6 +110,26 @@ def test_octave_text(tmp_path, name):
         read(path)
 
 
+@pytest.mark.parametrize("cells", [False, True])
+def test_names_in_matlab_73(tmp_path, cells):
+    def chars(name, *rows):
+        file[name] = np.array([[ord(letter) for letter in row] for row in rows], "<u2").T
+        file[name].attrs["MATLAB_class"] = np.bytes_("char")
+        return file[name].ref
+
+    path, names = tmp_path / "x.mat", ("Fz", "Öhr", "O1")
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["x"] = X.T
+        if cells:
+            cell = [[chars(f"#refs#/{j}", name)] for j, name in enumerate(names)]
+            file.create_dataset("labels", data=cell, dtype=h5py.ref_dtype)
+        else:
+            chars("labels", *(name.ljust(3) for name in names))
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    assert read(path).channels == names
+
+
 def test_matlab_73(tmp_path, monkeypatch):
     path = tmp_path / "x.mat"
     with h5py.File(path, "w", userblock_size=512) as file:

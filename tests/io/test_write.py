@@ -111,6 +111,22 @@ def test_names_are_not_formulas(tmp_path):
     assert read(path).channels == names
 
 
+@pytest.mark.parametrize("splits_at", ",;\t")
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_no_separator_uncovers_a_formula(tmp_path, delimiter, splits_at):
+    text = "a;=3+3;b,@c\t+d\n=e"
+    rows = [["x;=1", "y,=2", "note"], *([*row, text] for row in X[:, :2].tolist())]
+    with open(tmp_path / "x.csv", "w", newline="") as file:
+        csv.writer(file, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
+    like = read(tmp_path / "x.csv", delimiter=delimiter)
+    (path,), _ = written(tmp_path / "out", abs(like.data), like.channels, like, cleaned=True)
+    with open(path, newline="") as file:
+        cells = [cell for row in csv.reader(file, delimiter=splits_at) for cell in row]
+    assert "3+3" in "".join(cells)
+    assert not [cell for cell in cells if cell.startswith(("=", "+", "@"))]
+    assert read(path, delimiter=delimiter).channels == ("x;=1", "y,=2")
+
+
 def test_a_cleaned_table_keeps_its_other_columns_in_place(tmp_path, monkeypatch):
     monkeypatch.setattr(_write, "BLOCK_VALUES", 10)
     text = "b,event,time,a,id\n{},Öffnen,0.50,{},007\n{},,0.75,{},-8\n{},{}=go,1.00,{},-\n"

@@ -65,7 +65,7 @@ def counters(contents: Contents, chosen: list[int] | None) -> dict[int, float]:
     samples, width = contents.data.shape
     if contents.kind not in HAVE_CLOCKS or samples < FEWEST_EVEN or width == 1:
         return {}
-    free = (j for j in range(width) if j not in contents.aside and j not in (chosen or ()))
+    free = (j for j in range(width) if j not in (chosen or ()))
     return {j: step for j in free if (step := _even_step(contents.data[:, j]))}
 
 
@@ -88,7 +88,9 @@ def find(
             indexes.append(j)
         elif label.lower() == "index" and _rises(data[:, j]):
             indexes.append(j)  # of a table from which rows were dropped
-        elif TIME.fullmatch(label) and "time" in label.lower() and chosen is None:
+        elif chosen or j in contents.aside:
+            continue
+        elif TIME.fullmatch(label) and "time" in label.lower():
             # A clock may restart with each trial, or tick more slowly than the samples.
             raise ValueError(
                 contents.faults.get(j)

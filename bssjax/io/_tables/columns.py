@@ -84,7 +84,7 @@ def choose_columns(
         data = contents.data[:, : len(chosen)]
     else:
         data = _take(contents.data, chosen)
-    if contents.kind in ("table", "wfdb"):
+    if contents.kind in ("table", "wfdb", "image", "eeg"):
         missing = sum(int(np.count_nonzero(np.isnan(block))) for block in _blocks(data))
         noun = "cell" if contents.kind == "table" else "value"
         notes += [f"Read {count(missing, noun)} as missing."] * bool(missing)

@@ -37,7 +37,7 @@ def as_names(cells: list[str], width: int, delimiter: str) -> list[str] | None:
 def _name(cell: str) -> str:
     name = re.sub(r"^'(.*)'$", r"\1", " ".join(cell.split()))
     # The apostrophe is how a name that looks like a formula is kept as text.
-    return re.sub(r"^'(?=[-+=@])", "", name)
+    return re.sub(r"(?<![^,;])'(?= ?[-+=@])", "", name)
 
 
 def is_title(cells: list[str]) -> bool:

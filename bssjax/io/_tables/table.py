@@ -47,7 +47,7 @@ def read_table(
         return _read(source, [source.give_up_utf8()], *options)
 
 
-def as_text(rows: Iterable[Sequence[object]], delimiter: str) -> bytes:
+def as_text(rows: Iterable[Iterable[object]], delimiter: str) -> bytes:
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter, quoting=csv.QUOTE_ALL).writerows(rows)
     return text.getvalue().encode()
