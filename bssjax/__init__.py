@@ -13,7 +13,9 @@ from bssjax._inference.samples import shard
 from bssjax._loop.driver import History, Status
 from bssjax._loop.fit import Fit, fit
 from bssjax._model.containers import Mixture, Model, Prior
+from bssjax._model.prior_check import check_source_prior
 from bssjax._model.sampling import Draw, sample
+from bssjax._model.source_prior import SourcePrior
 from bssjax._recording.screening import SeparationWarning
 from bssjax._search.initialize import initialize
 from bssjax._separate.result import Separation
@@ -40,7 +42,9 @@ __all__ = [
     "QuasiNewton",
     "Separation",
     "SeparationWarning",
+    "SourcePrior",
     "Status",
+    "check_source_prior",
     "cramer_rao_bound",
     "fit",
     "initialize",

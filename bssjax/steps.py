@@ -74,7 +74,7 @@ def _at_given_model(found: Statistics, model: Model, label_prior: LabelPrior) ->
     if label_prior is None:
         return found
     model = checks.check_model(model, found.model.mixing.dtype)
-    return replace(found, model=model, _has_label_prior=True)
+    return replace(found, model=model, _fixed_weights=True)
 
 
 def classify(model: Model, x: Data, *, label_prior: LabelPrior = None) -> Int[Array, "T n"]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, Key
 
+from bssjax._inference.any_prior import AnyPrior
 from bssjax._inference.engines import ENGINES, Engine, choose_engine, exact_engine
 from bssjax._inference.ep import Tables
 from bssjax._inference.queries import describe
@@ -16,7 +17,7 @@ from bssjax._inference.sites import Sites, last, site_schedule
 from bssjax._model import noise as _noise
 from bssjax._model.algebra import power
 from bssjax._model.checks import check_choice
-from bssjax._model.containers import Model, Prior, source_moments
+from bssjax._model.containers import Mixture, Model, Prior, source_moments
 from bssjax._model.priors import log_prior
 
 Estimate = tuple[Inexact[Array, "T n"], Int[Array, "T n"]]
@@ -56,7 +57,7 @@ class Problem:
             found = exact_engine(self._n_labels).statistics(model, samples, hard=True, point=point)
         else:
             found = engine(self, model, expectation).statistics(model, samples)
-        return replace(found, _has_label_prior=samples.log_ratio is not None)
+        return replace(found, _fixed_weights=samples.prior_data is not None)
 
     def log_posterior(self, statistics: Statistics) -> Float[Array, ""]:
         """The log-likelihood plus the log prior, at the model of the statistics."""
@@ -73,10 +74,13 @@ def engine(problem: Problem, model: Model, expectation: str) -> Engine:
     return choose_engine(expectation, problem._n_labels, model.mixing.shape)
 
 
+def with_prior(gradient: Model, model: Model, prior: Prior) -> Model:
+    """A gradient of the log-likelihood as one of the log-posterior."""
+    return jax.tree.map(jnp.add, gradient, jax.grad(log_prior)(model, prior))
+
+
 def posterior_gradient(statistics: Statistics, prior: Prior) -> Model:
-    """The gradient of the log-posterior, from the statistics."""
-    of_prior = jax.grad(log_prior)(statistics.model, prior)
-    return jax.tree.map(jnp.add, likelihood_gradient(statistics), of_prior)
+    return with_prior(likelihood_gradient(statistics), statistics.model, prior)
 
 
 def statistics_and_sites(
@@ -94,7 +98,9 @@ def statistics_and_sites(
 
 
 def soft_estimate(model: Model, problem: Problem, expectation: str) -> Estimate:
-    found = describe(model, rows(problem), engine(problem, model, expectation), ("mean", "labels"))
+    is_mixture = isinstance(model.mixture, Mixture)
+    chosen = engine(problem, model, expectation) if is_mixture else AnyPrior()
+    found = describe(model, rows(problem), chosen, ("mean", "labels"))
     return found["mean"], found["labels"]
 
 
@@ -125,11 +131,16 @@ def relative_change(old: Model, new: Model) -> Float[Array, ""]:
     _, var = source_moments(new.mixture)
     n_sensors = len(new.mixing)
     total = power(new.mixing) @ var + jnp.diagonal(_noise.covariance(new.noise_var, n_sensors)).real
+    of_prior = change.mixture
+    if isinstance(of_prior, Mixture):
+        means, variances = (
+            of_prior.means / jnp.sqrt(var)[:, None],
+            of_prior.variances / var[:, None],
+        )
+        of_prior = Mixture(of_prior.weights, means, variances)
     parts = [
         change.mixing * jnp.sqrt(var[None] / total[:, None]),
-        change.mixture.weights,
-        change.mixture.means / jnp.sqrt(var)[:, None],
-        change.mixture.variances / var[:, None],
+        *jax.tree.leaves(of_prior),
         _noise.covariance(change.noise_var, n_sensors) / jnp.sqrt(jnp.outer(total, total)),
         change.offset / jnp.sqrt(total),
     ]
@@ -160,4 +171,7 @@ class Stationary(Algorithm):
     expectation: str
 
     def gradient(self, model: Model, problem: Problem) -> Model:
+        if not isinstance(model.mixture, Mixture):
+            gradient = AnyPrior().scores(model, rows(problem)).gradient
+            return with_prior(gradient, model, problem.prior)
         return posterior_gradient(problem.statistics(model, self.expectation), problem.prior)

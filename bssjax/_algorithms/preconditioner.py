@@ -15,8 +15,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
+from bssjax._algorithms.base import Problem, rows
 from bssjax._inference import scalar
-from bssjax._inference.sites import Sites
+from bssjax._inference.any_prior import AnyPrior, Information
+from bssjax._inference.sites import Sites, last, site_schedule, sites_at
 from bssjax._model import noise as _noise
 from bssjax._model.algebra import adjoint, flatten, join_parts, n_parts, power, split_parts
 from bssjax._model.containers import Mixture, Model, Prior, source_moments, take_learnt
@@ -28,6 +30,10 @@ from bssjax._runtime.tracing import compiled
 _MIXTURE_RIDGE = 0.01
 _ROTATION_RIDGE = 0.02
 _NOISE_RIDGE = 0.003
+_OVERLAP_RIDGE = 1e-3  # for columns of A that nearly coincide
+# The information, in samples, that is left on a noise which heads for 0.
+_LEAST_NOISE_INFORMATION = 0.01
+_N_NODES = 12  # of the quadrature under each Gaussian
 
 
 class _Coupling(NamedTuple):
@@ -58,7 +64,7 @@ class Preconditioner(NamedTuple):
     source_scale: Inexact[Array, "n n"]  # an inverse square root of E[E[s | x] E[s | x]']
     coupling: _Coupling
     prior_scale: Float[Array, "m n"]
-    mixture_scale: Float[Array, "n p p"]  # for relative weights, relative variances and means
+    mixture_scale: Float[Array, "..."]  # (n, p, p) for a mixture, else (F, F) for all the fields
     noise: _NoiseScale
     source_mean: Inexact[Array, " n"]
 
@@ -71,8 +77,14 @@ def _inverse_root(matrix: Inexact[Array, "... a a"]) -> Inexact[Array, "... a a"
 
 @compiled("learn")  # so that finding its shapes and finding its values take one trace
 def find_preconditioner(
-    model: Model, sites: Sites, prior: Prior, count: Array, learn: tuple[str, ...]
+    model: Model,
+    sites: Sites,
+    prior: Prior,
+    count: Array,
+    learn: tuple[str, ...],
+    information: Information | None = None,
 ) -> Preconditioner:
+    """`information`, from a pass, stands in for what only a `Mixture` has in closed form."""
     mean, var = source_moments(model.mixture)
     identity = jnp.eye(len(model.mixing), dtype=mean.dtype)
     sensor_root = solve_triangular(sites.whitener, identity, lower=True)
@@ -100,18 +112,34 @@ def find_preconditioner(
         freedom = prior_scale.min() * ("mixing" in learn)
         return freedom * coupling.undo(change @ white_gain)
 
-    mixture_scale, tau_information = _mixture_scale(model.mixture, sites.tau, prior, count, learn)
+    if information is None:
+        mixture_scale, tau_information = _mixture_scale(
+            model.mixture, sites.tau, prior, count, learn
+        )
+    else:
+        ridge = jnp.diag(_MIXTURE_RIDGE * jnp.diagonal(information.fields) + 1 / count)
+        mixture_scale, tau_information = _inverse_root(information.fields + ridge), information.tau
     noise = _noise_scale(model, sites, absorb, tau_information, prior, count, learn)
     return Preconditioner(
         sensor_root, source_scale, coupling, prior_scale, mixture_scale, noise, mean
     )
 
 
+def preconditioner_at(
+    model: Model, problem: Problem, count: Array, learn: tuple[str, ...]
+) -> Preconditioner:
+    if isinstance(model.mixture, Mixture):
+        return find_preconditioner(model, last(site_schedule(model)), problem.prior, count, learn)
+    information = AnyPrior().scores(model, rows(problem)).information
+    sites = sites_at(model, information.site_var)
+    return find_preconditioner(model, sites, problem.prior, count, learn, information)
+
+
 def _mixture_scale(
     mixture: Mixture, tau: Float[Array, " n"], prior: Prior, count: Array, learn: tuple[str, ...]
 ) -> tuple[Float[Array, "n p p"], Float[Array, " n"]]:
     """From the information in r = s + N(0, tau), by quadrature; and the information on tau."""
-    mass, seen = scalar.quadrature(mixture, tau, 12)
+    mass, seen = scalar.quadrature(mixture, tau, _N_NODES)
     chances, mean_scores = seen.probabilities.swapaxes(0, 1), seen.scores.swapaxes(0, 1)
     weights, variances, d = mixture.weights, mixture.variances, n_parts(mixture.means)
     precisions = 1 / (variances + tau[:, None])
@@ -152,14 +180,14 @@ def _noise_scale(
     n_sensors, n_sources = model.mixing.shape
     white = sites.whitener @ _noise.root(model.noise_var, n_sensors)
     share = power(white).sum(0)  # of each channel's noise in C
-    least = 0.01 / count  # for noise that heads for 0
+    least = _LEAST_NOISE_INFORMATION / count
     if model.noise_var.ndim == 2:
         return _NoiseScale(jax.lax.rsqrt(jnp.outer(share, share) / 2 + least))
 
     # Each channel's noise, split into a part along each source's own column and a remainder.
     total = sites.var + sites.tau
     unit = sites.white_mixing * jnp.sqrt(total)[None]
-    overlap = power(adjoint(unit) @ unit) + 1e-3 * jnp.eye(n_sources, dtype=total.dtype)
+    overlap = power(adjoint(unit) @ unit) + _OVERLAP_RIDGE * jnp.eye(n_sources, dtype=total.dtype)
     along = jnp.linalg.solve(overlap, power(adjoint(unit) @ white)).T
     remainder = white.T[:, :, None] * adjoint(white)[:, None]
     remainder -= (along[:, None] * unit[None]) @ adjoint(unit)
@@ -170,8 +198,10 @@ def _noise_scale(
     # A source's variances can take up its part, unless one of them is about to reach 0. That is
     # measured by the narrowest, in squared standard errors of tau.
     tau_change, mixture = along * total[None], model.mixture
-    narrowest = jnp.where(mixture.weights > 0, mixture.variances, jnp.inf).min(1)
-    margin = count * tau_information * narrowest**2 * ("variances" in learn)
+    margin = jnp.zeros_like(total)
+    if isinstance(mixture, Mixture) and "variances" in learn:
+        narrowest = jnp.where(mixture.weights > 0, mixture.variances, jnp.inf).min(1)
+        margin = count * tau_information * narrowest**2
     information += (tau_change * (tau_information / (1 + margin))[None]) @ tau_change.T
     information += jnp.diag(_NOISE_RIDGE * share**2 / 2)
 
@@ -201,35 +231,44 @@ def move(
 
     The step is a `flatten`ed model."""
     step = flatten(model)[1](vector)
-    old, mixing_step, size = model.mixture, step.mixing, model.mixture.weights.shape[1]
-    joined = [step.mixture.weights, step.mixture.variances, split_parts(step.mixture.means, 1)]
-    changes = (jnp.hstack(joined)[..., None] * scales.mixture_scale).sum(1)
-    weights, variances, means = jnp.split(changes, [size, 2 * size], 1)
-    noise_var = model.noise_var
+    mixing_step, noise_var, widening = step.mixing, model.noise_var, None
     if scales.noise.mixing is not None and scales.noise.variances is not None:
         growth = _grow(jnp.dot(step.noise_var, scales.noise.scale))
         factor = 1 + scales.noise.above_floor * (growth - 1)
         noise_var, change = noise_var * factor, jnp.broadcast_to(factor - 1, model.offset.shape)
         mixing_step += jnp.tensordot(change, scales.noise.mixing, 1)
-        present = (old.weights > 0) & (old.variances > 0)
-        relative = (change @ scales.noise.variances)[:, None] / jnp.where(present, old.variances, 1)
-        variances += jnp.where(present, relative, 0)
+        widening = change @ scales.noise.variances
     elif "noise" in learn:
         half = scales.noise.scale * (step.noise_var + adjoint(step.noise_var)) / 4
         root = jnp.linalg.cholesky(noise_var)
         root += root @ (half + half @ half / 2)
         noise_var = root @ adjoint(root)
 
-    weights, means = old.weights * _grow(weights), join_parts(means, old.means, 1)
-    mixture = Mixture(
-        weights / weights.sum(1, keepdims=True), old.means + means, old.variances * _grow(variances)
-    )
+    if isinstance(model.mixture, Mixture):
+        mixture = _move_mixture(model.mixture, step.mixture, scales.mixture_scale, widening)
+    else:
+        fields, to_prior = flatten(model.mixture)
+        mixture = to_prior(fields + flatten(step.mixture)[0] @ scales.mixture_scale)
     mixing = scales.sensor_root @ scales.coupling.undo(mixing_step) @ scales.source_scale
     mixing *= scales.prior_scale
     offset = model.offset + scales.sensor_root @ step.offset
     if "mixing" in learn:
         offset -= mixing @ scales.source_mean
     return take_learnt(learn, Model(model.mixing + mixing, mixture, noise_var, offset), model)
+
+
+def _move_mixture(
+    old: Mixture, step: Mixture, scale: Float[Array, "n p p"], widening: Float[Array, " n"] | None
+) -> Mixture:
+    """Weights and variances move by relative steps. `widening` is added to a source's variances."""
+    joined, size = [step.weights, step.variances, split_parts(step.means, 1)], old.weights.shape[1]
+    changes = (jnp.hstack(joined)[..., None] * scale).sum(1)
+    weights, variances, means = jnp.split(changes, [size, 2 * size], 1)
+    if widening is not None:
+        present = (old.weights > 0) & (old.variances > 0)
+        variances += jnp.where(present, widening[:, None] / jnp.where(present, old.variances, 1), 0)
+    weights, means = old.weights * _grow(weights), old.means + join_parts(means, old.means, 1)
+    return Mixture(weights / weights.sum(1, keepdims=True), means, old.variances * _grow(variances))
 
 
 def precondition(

@@ -44,7 +44,7 @@ def update_mixing(statistics: Statistics, prior: Prior) -> Inexact[Array, "m n"]
 def update_mixture(statistics: Statistics, prior: Prior, learn: tuple[str, ...]) -> Mixture:
     old, counts = statistics.model.mixture, statistics.label_counts
     new, shift = old, jnp.zeros_like(counts)
-    if "weights" in learn and not statistics._has_label_prior:
+    if "weights" in learn and not statistics._fixed_weights:
         new = new.replace(weights=counts / counts.sum(1, keepdims=True))
     if "means" in learn:
         shift = _ratio(old.variances * statistics.mean_score, counts)

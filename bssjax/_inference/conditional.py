@@ -61,7 +61,7 @@ def given_sources(model: Model, samples: Samples, sources: Inexact[Array, "T n"]
         seen = tilt(law.listed(), s, None if log_ratio is None else log_ratio.swapaxes(0, 1))
         return seen.log_density.sum(0) @ weights, *scalar.sum_moments(seen, s, residual, weights)
 
-    sums = sum_blocks(block, samples, law.means.size, sources, samples.log_ratio)
+    sums = sum_blocks(block, samples, law.means.size, sources, samples.prior_data)
     return scalar.to_statistics(model, tau, whitener, *sums)
 
 
@@ -98,7 +98,7 @@ def partition(
                 moments.append([term @ weights for term in terms])
             return jnp.array(moments).transpose(1, 2, 0), weights.sum()
 
-        others = sources, samples.log_ratio, lots
+        others = sources, samples.prior_data, lots
         (counts, sums, squares), count = sum_blocks(block, samples, means.size, *others)
         counts, squares = counts.real, squares.real
         shift = sums / jnp.maximum(counts, 1)
@@ -146,4 +146,4 @@ def update_sources(
         each = s, model.mixing.T, matched, tau, prior_var, model.mixture, log_ratio
         return jax.lax.scan(one_source, x - model.mixing @ s - model.offset, each)[1]
 
-    return jax.vmap(one_sample)(samples.x, sources, samples.log_ratio)
+    return jax.vmap(one_sample)(samples.x, sources, samples.prior_data)

@@ -8,7 +8,7 @@ import numpy as np
 from bssjax._inference.ep import Propagation
 from bssjax._inference.exact import Exact
 from bssjax._model.checks import check_choice
-from bssjax._model.containers import Mixture
+from bssjax._model.containers import Mixture, SourcePrior
 from bssjax._runtime.tracing import is_traced
 
 Engine: TypeAlias = Exact | Propagation
@@ -21,8 +21,10 @@ _CHEAP_LABELS = 2**8
 CHEAP_LABELS_UNDERDETERMINED = 2**13
 
 
-def count_labels(mixture: Mixture) -> int:
+def count_labels(mixture: SourcePrior) -> int:
     """K: the product of the q_j, or q^n if the weights are traced and padding cannot be seen."""
+    if not isinstance(mixture, Mixture):
+        return 0
     n_sources, n_gaussians = mixture.weights.shape
     if is_traced(mixture.weights):
         return n_gaussians**n_sources

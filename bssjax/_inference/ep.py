@@ -194,7 +194,7 @@ class Propagation:
                 *scalar.sum_moments(seen, mean, residual, weights),
             )
 
-        *scalars, moments, products = sum_blocks(block, samples, _width(tables), samples.log_ratio)
+        *scalars, moments, products = sum_blocks(block, samples, _width(tables), samples.prior_data)
         skipped = (0, 0), (0, n_gaussians - moments.shape[1]), (0, 0)
         return *scalars, jnp.pad(moments, skipped), products
 
@@ -226,7 +226,7 @@ class Propagation:
             law = per_sample.components(model.mixture, found, ratio)
             return reduce(*(part.mT for part in law), *others)
 
-        return map_blocks(block, samples, _width(tables), samples.log_ratio, *rest)
+        return map_blocks(block, samples, _width(tables), samples.prior_data, *rest)
 
     def describe(self, model: Model, samples: Samples, wanted: tuple[str, ...]) -> dict[str, Array]:
         """The `wanted` of mean, var, covariance and probabilities, for each sample."""

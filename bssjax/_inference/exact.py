@@ -189,7 +189,7 @@ class Exact:
                 return function(table, y, _with_label_prior(log_joint, table, log_ratio), *others)
 
             width = self.n_labels * (depth if expanded else model.mixing.shape[1])
-            return map_blocks(block, samples, width, samples.log_ratio, *rest)
+            return map_blocks(block, samples, width, samples.prior_data, *rest)
 
         return _by_either_form(table, work)
 
@@ -246,7 +246,7 @@ def _sum(span: Span, table: Table, samples: Samples, hard: bool, expanded: bool)
         return Sums(log_density @ weights, moments, (outside * weights[None]) @ adjoint(partners))
 
     width = max(n_labels * (1 if expanded else rank + 1), len(span.centre))
-    sums = sum_blocks(block, samples, width, samples.log_ratio)
+    sums = sum_blocks(block, samples, width, samples.prior_data)
     if not expanded:
         return sums
     position, upper = np.zeros((rank + 1, rank + 1), int), np.triu_indices(rank + 1)

@@ -1,20 +1,25 @@
 """Expectation propagation with site variances of each sample's own: O(n^3) a sample and sweep.
 
-It is for samples that the shared variances do not suit: those far in the tails, and those with
-channels missing. With C the covariance of the channels present, the data enter through
+It is for any `SourcePrior`, and for the samples of a `Mixture` that shared variances do not suit:
+those far in the tails, and those with channels missing. All move their sites by `next_sites`.
 
-    G = A' inv(C) A,    h = A' inv(C) (x - E[x]).
-
-Sites N(a, b) in place of the priors' own moments turn these into inv(I + G diag(b - var)) [G, h].
-The functions take NumPy or JAX arrays, and the sources have zero mean and unit variance.
+`propagate` takes its cavities from `cavities.py`, with time last. `sweep` serves a `Mixture` of
+zero mean and unit variance, in NumPy or JAX, and allows an A of any rank. With C the covariance of
+the channels present, its data are G = A' inv(C) A and h = A' inv(C) (x - E[x]), which sites
+N(a, b) turn into inv(I + G diag(b - 1)) [G, h].
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from bssjax._model.algebra import power
+from bssjax._inference import cavities as _cavities
+from bssjax._inference.sites import cavity_var
+from bssjax._model.algebra import namespace, power
 from bssjax._model.blurred import blur, tilt
 from bssjax._model.blurred import mixture_moments as moments
 from bssjax._model.containers import Mixture
@@ -22,8 +27,55 @@ from bssjax._model.containers import Mixture
 PerSample = Inexact[Array | np.ndarray, "B n"]
 
 N_SWEEPS = 24
-# A site is never surer than this share of its cavity, nor vaguer than this many prior variances.
+# Bounds on a site's variance, in those of its cavity or its prior, whichever is less. They cost a
+# posterior variance 1 % of the cavity's, and keep float32 from cancelling.
 _LEAST_VAR, _MOST_VAR = 0.01, 300.0
+# The share of its move that a site makes at first, and the sweep by which that has halved. Steps
+# shorten so that a site which swings between two modes comes to rest.
+_FIRST_STEP, _HALVED_BY = 0.8, 12
+# A sample has settled when site and posterior means are this near, in squared standard deviations.
+_SETTLED = 0.01
+
+
+class Sites(NamedTuple):
+    mean: Any  # a
+    var: Any  # b
+
+
+def next_sites(
+    sites: Sites, r: Any, tau: Any, mean: Any, var: Any, index: Any, prior_var: Any = 1
+) -> Sites:
+    """A step towards the sites that give the cavities N(r, tau) this `mean` and `var`."""
+    xp, step = namespace(r), _FIRST_STEP / (1 + index / _HALVED_BY)
+    unit = xp.minimum(tau, prior_var)
+    matching = var / xp.maximum(1 - var / tau, var / (_MOST_VAR * unit))
+    new_var = sites.var * (xp.maximum(matching, _LEAST_VAR * unit) / sites.var) ** step
+    now = (r - sites.mean) * (tau / (sites.var + tau))  # r less the mean under the sites
+    target = now + step * (r - mean - now)
+    return Sites(r - target * (1 + new_var / tau), new_var)
+
+
+def cavities(mixing: Any, noise: Array, y: Array, sites: Sites) -> _cavities.Cavities:
+    """`find_cavities` for sites (n, B) with means."""
+    heard = sites.mean if mixing is None else mixing @ sites.mean
+    found = _cavities.find_cavities(mixing, noise, y - heard, sites.var)
+    return found._replace(r=found.r + sites.mean)
+
+
+def propagate(
+    tilted_moments: Callable[[Array, Array], tuple[Array, Array]],
+    find: Callable[[Sites], _cavities.Cavities],
+    sites: Sites,
+    prior_var: Any,
+    n_sweeps: int = N_SWEEPS,
+) -> Sites:
+    """The sites after some sweeps, in which all of a sample's move at once."""
+
+    def one_sweep(sites: Sites, index: Array) -> tuple[Sites, None]:
+        r, tau, _ = find(sites)
+        return next_sites(sites, r, tau, *tilted_moments(r, tau), index, prior_var), None
+
+    return jax.lax.scan(one_sweep, sites, jnp.arange(n_sweeps, dtype=sites.var.dtype))[0]
 
 
 class Cavities(NamedTuple):
@@ -67,18 +119,12 @@ def sweep(
     """From G and h `with_sites`: the next sites' means and variances, and the cavities now."""
     xp = heard.__array_namespace__()
     total = 1 / xp.maximum(xp.diagonal(gram, axis1=1, axis2=2).real, 1e-12)
-    tau = xp.maximum(total - site_var, 8 * xp.finfo(heard.dtype).eps * total)
+    tau = cavity_var(total, site_var)
     slope = heard - (gram @ site[..., None])[..., 0]
     r, joint_mean = site + total * slope, site + site_var * slope
     mean, var = moments(*components(mixture, Cavities(r, tau, xp.zeros_like(r)), log_ratio))
-
-    # Steps shorten, so that sites which swing between two modes come to rest.
-    step = 0.8 / (1 + index / 12)
-    matching = xp.minimum(var * tau / xp.maximum(tau - var, 1e-3 * tau), _MOST_VAR)
-    matching = xp.maximum(matching, _LEAST_VAR * xp.minimum(tau, 1))
-    new_var = site_var * (matching / site_var) ** step
-    target = joint_mean + step * (mean - joint_mean)
-    return target + new_var * (target - r) / tau, new_var, Cavities(r, tau, joint_mean - mean)
+    moved = next_sites(Sites(site, site_var), r, tau, mean, var, index)
+    return *moved, Cavities(r, tau, joint_mean - mean)
 
 
 def settle(mixture: Mixture, gram: np.ndarray, heard: np.ndarray) -> Cavities:
@@ -92,7 +138,7 @@ def settle(mixture: Mixture, gram: np.ndarray, heard: np.ndarray) -> Cavities:
         site, new_var, seen = sweep(mixture, *now, site, site_var, index)
         for whole, part in zip(found, seen, strict=True):
             whole[active] = part
-        moving = (power(seen.shift) * (1 / site_var + 1 / seen.tau)).max(1) > 0.01
+        moving = (power(seen.shift) * (1 / site_var + 1 / seen.tau)).max(1) > _SETTLED
         moving |= index == 0
         if not moving.any():
             break

@@ -1,6 +1,6 @@
 """The public questions to a model: likelihood, posterior and posterior draws."""
 
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,68 +9,98 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Inexact, Key
 
 from bssjax._inference import conditional, ep
-from bssjax._inference.engines import Engine, choose_engine, count_labels
+from bssjax._inference.any_prior import AnyPrior
+from bssjax._inference.engines import ENGINES, Engine, choose_engine, count_labels
 from bssjax._inference.exact import Exact
-from bssjax._inference.label_prior import apply_label_prior
+from bssjax._inference.prior_data import attach
 from bssjax._inference.results import Posterior
 from bssjax._inference.samples import Samples
 from bssjax._model.algebra import n_parts, real_dtype
+from bssjax._model.blurred import mixture_quantile as quantile
 from bssjax._model.checks import (
+    check_choice,
     check_count,
     check_data,
     check_key,
     check_model,
     check_width,
     numeric_array,
+    require_mixture,
     working_dtype,
 )
-from bssjax._model.containers import Model
+from bssjax._model.containers import Mixture, Model
 from bssjax._runtime.tracing import compiled, is_traced
 
 Data = Inexact[Array, "T m"] | Samples
 LabelPrior = Float[Array, "T n q"] | None
 
+# In standard deviations of the noise. From here on, float32 rounds x by 1e-4 of the noise.
+_FAR_OFFSET = 1e3
 
-def check_inputs(model: Model, x: Data, label_prior: LabelPrior = None) -> tuple[Model, Samples]:
+
+def check_inputs(
+    model: Model,
+    x: Data,
+    label_prior: LabelPrior = None,
+    prior_data: Any = None,
+    any_prior: bool = False,
+) -> tuple[Model, Samples]:
     samples = x if isinstance(x, Samples) else Samples(check_data(x))
-    model = check_model(model, samples.x.dtype)
+    model = check_model(model, samples.x.dtype, any_prior=any_prior)
     check_width(samples.x.shape, len(model.mixing))
-    if label_prior is None:
-        return model, samples
-    return apply_label_prior(model, samples, label_prior)
+    return attach(model, samples, label_prior, prior_data)
 
 
-def check_query(model: Model, x: Data, label_prior: LabelPrior = None) -> tuple[Model, Samples]:
+def check_query(
+    model: Model,
+    x: Data,
+    label_prior: LabelPrior = None,
+    prior_data: Any = None,
+    any_prior: bool = False,
+) -> tuple[Model, Samples]:
     """For answers that do not depend on the origin. A far offset is taken off before rounding."""
     if isinstance(model, Model) and not isinstance(x, Samples) and not is_traced((model, x)):
-        wide, x = check_model(model, wide=True), numeric_array("x", x)
+        wide, x = check_model(model, wide=True, any_prior=any_prior), numeric_array("x", x)
         noise = np.diag(wide.noise_var).real if wide.noise_var.ndim == 2 else wide.noise_var
-        far = (abs(wide.offset) > 1e3 * np.sqrt(noise)).any()
+        far = (abs(wide.offset) > _FAR_OFFSET * np.sqrt(noise)).any()
         if far and x.shape[1:] == wide.offset.shape and n_parts(x) >= n_parts(wide.offset):
             dtype, model = working_dtype(x), wide.replace(offset=0 * wide.offset)
             x = check_data(np.asarray(x) - wide.offset).astype(dtype)
-    return check_inputs(model, x, label_prior)
+    return check_inputs(model, x, label_prior, prior_data, any_prior)
 
 
-def engine_for(model: Model, expectation: str) -> Engine:
-    return choose_engine(expectation, count_labels(model.mixture), model.mixing.shape)
+def engine_for(model: Model, expectation: str) -> Engine | AnyPrior:
+    if isinstance(model.mixture, Mixture):
+        return choose_engine(expectation, count_labels(model.mixture), model.mixing.shape)
+    check_choice("expectation", expectation, ENGINES)
+    if expectation == "exact":
+        require_mixture(model.mixture, 'expectation="exact"')
+    return AnyPrior()
 
 
 def log_likelihood(
-    model: Model, x: Data, *, expectation: str = "auto", label_prior: LabelPrior = None
+    model: Model,
+    x: Data,
+    *,
+    expectation: str = "auto",
+    label_prior: LabelPrior = None,
+    prior_data: Any = None,
 ) -> Float[Array, ""]:
     """sum_t log sum_z p(z) N(x_t; A m_z + offset, A diag(v_z) A' + R), for x of shape (T, m).
 
     `expectation` is "exact", "ep", or "auto" to choose by cost as `posterior` does.
     `label_prior` (T, n, q) holds each sample's own p(z_j = k), in place of the mixture's weights;
-    a 0 rules a label out.
+    a 0 rules a label out. Any other `SourcePrior` takes expectation propagation, and may have
+    `prior_data`: arrays (T, ...) whose rows go to its `for_sample`.
     """
-    model, samples = check_query(model, x, label_prior)
+    model, samples = check_query(model, x, label_prior, prior_data, any_prior=True)
     return _log_likelihood(model, samples, engine_for(model, expectation))
 
 
 @compiled("engine")
-def _log_likelihood(model: Model, samples: Samples, engine: Engine) -> Float[Array, ""]:
+def _log_likelihood(model: Model, samples: Samples, engine: Engine | AnyPrior) -> Float[Array, ""]:
+    if isinstance(engine, AnyPrior):
+        return engine.log_likelihood(model, samples)
     return engine.statistics(model, samples).log_likelihood
 
 
@@ -83,18 +113,22 @@ def posterior(
     probabilities: bool = False,
     interval: float | None = None,
     label_prior: LabelPrior = None,
+    prior_data: Any = None,
 ) -> Posterior:
     """The sources' posterior p(s | x) = sum_z p(z | x) N(s; theta_xz, V_xz), for x of shape (T, m).
 
     `expectation` is "exact", "ep", or "auto" to choose by cost. `covariance` and `probabilities`
     add those fields of the result. `interval=0.9` adds `lower` and `upper`, the 5 % and 95 %
     quantiles of each source's posterior mixture. `label_prior` (T, n, q) replaces the mixture's
-    weights for each sample.
+    weights for each sample. A `SourcePrior` that is no `Mixture` has no labels, and may have
+    `prior_data`, as in `log_likelihood`.
     """
     if interval is not None and not is_traced(interval) and not 0 < interval < 1:
         raise ValueError(f"interval must be a probability between 0 and 1, not {interval!r}")
-    model, samples = check_query(model, x, label_prior)
+    model, samples = check_query(model, x, label_prior, prior_data, any_prior=True)
     engine = engine_for(model, expectation)
+    if probabilities:
+        require_mixture(model.mixture, "probabilities=True")
     wanted = ("mean", "var", "labels") + ("covariance",) * covariance
     found = describe(model, samples, engine, wanted + ("probabilities",) * probabilities)
     if interval is not None:
@@ -104,9 +138,12 @@ def posterior(
 
 @compiled("engine", "wanted")
 def describe(
-    model: Model, samples: Samples, engine: Engine, wanted: tuple[str, ...]
-) -> dict[str, Array]:
+    model: Model, samples: Samples, engine: Engine | AnyPrior, wanted: tuple[str, ...]
+) -> dict[str, Any]:
     """Only the `wanted` fields of the posterior, so that the others cost nothing."""
+    if isinstance(engine, AnyPrior):
+        names = tuple(name for name in wanted if name != "labels")
+        return dict.fromkeys(wanted) | engine.describe(model, samples, names)
     names = tuple({"probabilities" if name == "labels" else name: None for name in wanted})
     found = engine.describe(model, samples, names)
     if "labels" in wanted:
@@ -114,43 +151,14 @@ def describe(
     return {name: found[name] for name in wanted}
 
 
-def quantile(
-    level: Float[Array, "#n #B"],
-    weights: Float[Array, " C #n B"],
-    means: Inexact[Array, "C n B"],
-    variances: Float[Array, "C n #B"],
-) -> Inexact[Array, "n B"]:
-    """The quantile of a mixture of Gaussians, by bisection, which several modes cannot mislead."""
-    if n_parts(means) == 2:
-        parts = (quantile(level, weights, part, variances / 2) for part in (means.real, means.imag))
-        return jax.lax.complex(*parts)
-    precision = jnp.finfo(means.dtype)
-    spread = jnp.sqrt(variances + (precision.eps * means) ** 2 + precision.tiny)
-
-    def excess(value: Float[Array, "n B"]) -> Float[Array, "n B"]:
-        return (weights * ndtr((value[None] - means) / spread)).sum(0) - level
-
-    def bisect(function: Callable[[Array], Array], bounds: tuple[Array, Array]) -> Array:
-        def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (bounds[0] + bounds[1]) / 2
-            below = function(middle) < 0
-            return jnp.where(below, middle, bounds[0]), jnp.where(below, bounds[1], middle)
-
-        return jax.lax.fori_loop(0, min(precision.nmant + 4, 44), halve, bounds)[1]
-
-    bounds = jax.lax.stop_gradient(((means - 8 * spread).min(0), (means + 8 * spread).max(0)))
-    return jax.lax.custom_root(
-        excess,
-        bounds[0],
-        lambda function, _: bisect(function, bounds),
-        lambda slope, value: value / jnp.maximum(slope(jnp.ones_like(value)), precision.eps),
-    )
-
-
 @compiled("engine")
-def _interval(model: Model, samples: Samples, engine: Engine, mass: float) -> list[Array]:
+def _interval(
+    model: Model, samples: Samples, engine: Engine | AnyPrior, mass: float
+) -> list[Array]:
     dtype = real_dtype(samples.x.dtype)
     levels = [jnp.full((1, 1), (1 + side * mass) / 2, dtype) for side in (-1, 1)]
+    if isinstance(engine, AnyPrior):
+        return engine.quantiles(model, samples, levels)
     return engine.marginals(model, samples, lambda *law: [quantile(at, *law) for at in levels])
 
 
@@ -162,6 +170,7 @@ def sample_posterior(
     *,
     expectation: str = "auto",
     label_prior: LabelPrior = None,
+    prior_data: Any = None,
 ) -> Inexact[Array, "draws T n"]:
     """Draws of the sources from p(s | x), of shape (n_draws, T, n), for x of shape (T, m).
 
@@ -169,19 +178,21 @@ def sample_posterior(
     joins each source's posterior mixture to the others' by a Gaussian copula; complex sources draw
     their labels apart. `label_prior` (T, n, q) replaces the mixture's weights for each sample.
     """
-    model, samples = check_query(model, x, label_prior)
+    model, samples = check_query(model, x, label_prior, prior_data, any_prior=True)
     engine = engine_for(model, expectation)
     return _draws(check_key(key), model, samples, engine, check_count("n_draws", n_draws))
 
 
 @compiled("engine", "n_draws")
 def _draws(
-    key: Key[Array, ""], model: Model, samples: Samples, engine: Engine, n_draws: int
+    key: Key[Array, ""], model: Model, samples: Samples, engine: Engine | AnyPrior, n_draws: int
 ) -> Inexact[Array, "draws T n"]:
     shape, dtype = (len(samples.x), model.mixing.shape[1]), samples.x.dtype
 
     def draw(key: Key[Array, ""]) -> Float[Array, "T n"]:
         label_key, value_key = jax.random.split(key)
+        if isinstance(engine, AnyPrior):
+            return engine.draw(model, samples, jax.random.normal(value_key, shape, dtype))
         if isinstance(engine, Exact):
             labels = engine.draw_labels(model, samples, label_key)
             return conditional.draw_given_labels(value_key, model, samples, labels)

@@ -45,7 +45,7 @@ class Statistics:
     # About how many nats rounding or approximation may put between `log_likelihood` and the
     # function whose gradient the scores are.
     _error: Float[Array, ""]
-    _has_label_prior: bool = field(default=False, metadata={"static": True})
+    _fixed_weights: bool = field(default=False, metadata={"static": True})
 
 
 def likelihood_gradient(statistics: Statistics) -> Model:
@@ -74,6 +74,7 @@ def likelihood_gradient(statistics: Statistics) -> Model:
 class Posterior:
     """The sources given x: `mean`, `var` and each one's most probable label, all (T, n).
 
+    `labels` is None unless the prior is a `Mixture`.
     `expectation` names the engine that ran. On request, `covariance` is (T, n, n),
     `probabilities` (T, n, q) holds p(z_j = k | x), and `lower` and `upper` (T, n) bound a
     credible interval; of a complex source, for its real and its imaginary part.
@@ -81,7 +82,7 @@ class Posterior:
 
     mean: Inexact[Array, "T n"]
     var: Float[Array, "T n"]
-    labels: Int[Array, "T n"]
+    labels: Int[Array, "T n"] | None
     expectation: str = field(metadata={"static": True})
     covariance: Inexact[Array, "T n n"] | None = None
     probabilities: Float[Array, "T n q"] | None = None

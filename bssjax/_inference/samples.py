@@ -1,4 +1,4 @@
-"""The sum over samples: the one place that knows of blocks, padding and shards."""
+"""Sums and maps over samples, in blocks, with padding and shards."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -30,8 +30,8 @@ class Samples:
     rows: Int[Array, " 2"] | None = None
     mesh: Mesh | None = field(default=None, metadata={"static": True})
     block_size: int | None = field(default=None, metadata={"static": True})
-    # The log of each sample's label prior over the mixture's weights.
-    log_ratio: Float[Array, "T n q"] | None = None
+    # Arrays (T, ...) whose rows go to the prior's `for_sample`.
+    prior_data: Any = None
 
 
 def time_mesh(devices: Sequence[Any] | None) -> Mesh:

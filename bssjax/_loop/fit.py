@@ -12,12 +12,19 @@ from bssjax._algorithms.base import Algorithm, Problem, Stationary
 from bssjax._algorithms.em import NEGLIGIBLE_STEP, PenalizedEM
 from bssjax._algorithms.quasi_newton import QuasiNewton
 from bssjax._inference.engines import count_labels
-from bssjax._inference.label_prior import apply_label_prior
+from bssjax._inference.prior_data import attach
 from bssjax._inference.queries import Data, LabelPrior, check_inputs
 from bssjax._loop import implicit
 from bssjax._loop.driver import History, Monitor, Status, advance, begin
-from bssjax._model.checks import check_choice, check_count, check_key, check_prior, fixed_key
-from bssjax._model.containers import Model, Prior, with_weights
+from bssjax._model.checks import (
+    check_choice,
+    check_count,
+    check_key,
+    check_prior,
+    fixed_key,
+    require_mixture,
+)
+from bssjax._model.containers import SOURCE_PARAMETERS, Model, Prior, SourcePrior, with_weights
 from bssjax._runtime.tracing import compiled, is_traced
 
 
@@ -31,7 +38,7 @@ class Fit:
 
     model: Model
     sources: Inexact[Array, "T n"]
-    labels: Int[Array, "T n"]
+    labels: Int[Array, "T n"]  # None unless the prior is a Mixture
     history: History
     n_iter: Int[Array, ""]
     status: Int[Array, ""]
@@ -54,6 +61,7 @@ def fit(
     monitor: Monitor | None = None,
     gradient: str | None = None,
     label_prior: LabelPrior = None,
+    prior_data: Any = None,
 ) -> Fit:
     """Fit a model to x (T, m). What the algorithm does not learn stays as it is in `start`.
 
@@ -70,7 +78,8 @@ def fit(
     zero mean. Hard labels are held fixed by both.
 
     `label_prior` (T, n, q) gives each sample's labels a prior of their own, in place of the
-    mixture's weights, which are then not learnt.
+    mixture's weights, which are then not learnt. Any other `SourcePrior` needs `QuasiNewton`, may
+    have `prior_data` as in `log_likelihood`, and leaves `labels` None.
     """
     check_algorithm(algorithm)
     tolerance = check_tolerance(tol)
@@ -78,13 +87,11 @@ def fit(
         raise TypeError(f"monitor must be a function of the model, not {monitor!r}")
     if monitor is not None and not isinstance(monitor, Partial):
         monitor = Partial(monitor)
-    start, samples = check_inputs(start, x)
-    weights = start.mixture.weights
-    if label_prior is not None:
-        start, samples = apply_label_prior(start, samples, label_prior)
-        if isinstance(algorithm, PenalizedEM | QuasiNewton):
-            learn = tuple(name for name in algorithm.learn if name != "weights")
-            algorithm = replace(algorithm, learn=learn)
+    given, samples = check_inputs(start, x, any_prior=True)
+    _check_fits(algorithm, given.mixture)
+    start, samples = attach(given, samples, label_prior, prior_data)
+    if label_prior is not None and isinstance(algorithm, PenalizedEM | QuasiNewton):
+        algorithm = replace(algorithm, learn=tuple({*algorithm.learn} - {"weights"}))
     problem = Problem(samples, check_prior(prior, start), count_labels(start.mixture))
     found = run_fit(
         check_key(fixed_key() if key is None else key),
@@ -98,7 +105,7 @@ def fit(
     )
     if label_prior is None:
         return found
-    rows = found.history.mixture
+    rows, weights = found.history.mixture, given.mixture.weights
     rows = rows.replace(weights=jnp.broadcast_to(weights, rows.weights.shape))
     history = replace(found.history, mixture=rows)
     return replace(found, model=with_weights(found.model, jnp.asarray(weights)), history=history)
@@ -125,6 +132,15 @@ def check_algorithm(algorithm: Algorithm) -> Algorithm:
             f"algorithm must be an instance such as bssjax.PenalizedEM(), not {algorithm!r}"
         )
     return algorithm
+
+
+def _check_fits(algorithm: Algorithm, prior: SourcePrior) -> None:
+    if not isinstance(algorithm, QuasiNewton):
+        require_mixture(prior, type(algorithm).__name__)
+    elif algorithm.expectation == "exact":
+        require_mixture(prior, 'expectation="exact"')
+    elif 0 < len(some := {*algorithm.learn} & {*SOURCE_PARAMETERS}) < len(SOURCE_PARAMETERS):
+        require_mixture(prior, f'learning {min(some)!r} apart from the rest of "source_prior"')
 
 
 def _is_implicit(algorithm: Algorithm, gradient: str | None) -> bool:

@@ -9,10 +9,9 @@ from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array, Float
 
 from bssjax._algorithms.base import Problem, Stationary, rows
-from bssjax._algorithms.preconditioner import find_preconditioner, move
-from bssjax._inference.sites import last, site_schedule
+from bssjax._algorithms.preconditioner import move, preconditioner_at
 from bssjax._model.algebra import flatten, n_parts, phase, power, real_dtype
-from bssjax._model.containers import Model, Prior, rescale, source_moments, take_learnt
+from bssjax._model.containers import Mixture, Model, Prior, rescale, source_moments, take_learnt
 from bssjax._runtime.tracing import precise
 
 Vector = Float[Array, " P"]
@@ -35,6 +34,8 @@ def leading_entries(model: Model, like: Model) -> Array:
 def normalize(model: Model, learn: tuple[str, ...], prior: Prior) -> Model:
     """Give the sources zero mean and unit variance, as far as nothing else fixes them. A complex
     scale has a phase too, which makes each column's largest entry positive."""
+    if not isinstance(model.mixture, Mixture):
+        return model
     free_mean, free_scale = free_directions(learn, prior)
     mean, var = source_moments(model.mixture)
     scale = jnp.sqrt(var) if free_scale else jnp.ones_like(var)
@@ -60,11 +61,11 @@ def equations(
     """
     learn = algorithm.learn
     count = count_samples(problem) * n_parts(solution.mixing)
-    preconditioner = find_preconditioner(
-        solution, last(site_schedule(solution)), problem.prior, count, learn
-    )
+    preconditioner = preconditioner_at(solution, problem, count, learn)
     nowhere = jnp.zeros_like(flatten(solution)[0])
     free_mean, free_scale = free_directions(learn, problem.prior)
+    if not isinstance(solution.mixture, Mixture):  # its fields need not hold a mean or a scale
+        free_mean = free_scale = False
     mean, var = source_moments(solution.mixture)
 
     def anchor(model: Model) -> Float[Array, ""]:

@@ -12,7 +12,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Inexact
 
 from bssjax._model.algebra import log_normalizer, n_parts, namespace, power
@@ -22,6 +24,10 @@ from bssjax._model.algebra import log_normalizer, n_parts, namespace, power
 PerGaussian: TypeAlias = Any
 Real: TypeAlias = Float[Array | np.ndarray, "..."]
 Values: TypeAlias = Inexact[Array | np.ndarray, "..."]
+
+# In standard deviations: a Gaussian has under 1e-15 of its mass beyond.
+_REACH = 8
+_MOST_HALVINGS = 44  # thirteen digits
 
 
 class Blurred(NamedTuple):
@@ -118,6 +124,38 @@ def mixture_moments(
     mean = _sum(lambda weight, centre: weight * centre, weights, means)
     each = _for_each(mean, means)
     return mean, _sum(lambda w, m, v: w * (v + power(m - each)), weights, means, variances)
+
+
+def mixture_quantile(level: Real, weights: Real, means: Values, variances: Real) -> Array:
+    """The quantile of a mixture of Gaussians; if complex, of its two parts."""
+    if n_parts(means) == 2:
+        parts = means.real, means.imag
+        return jax.lax.complex(*(mixture_quantile(level, weights, p, variances / 2) for p in parts))
+    precision = jnp.finfo(means.dtype)
+    spread = jnp.sqrt(variances + (precision.eps * means) ** 2 + precision.tiny)
+    return bisect(
+        lambda value: (weights * ndtr((value[None] - means) / spread)).sum(0) - level,
+        (means - _REACH * spread).min(0),
+        (means + _REACH * spread).max(0),
+    )
+
+
+def bisect(rising: Callable[[Array], Array], low: Real, high: Real) -> Array:
+    """The root of each element, with its derivative. Several modes cannot mislead bisection."""
+    precision, bounds = jnp.finfo(low.dtype), jax.lax.stop_gradient((low, high))
+
+    def solve(function: Callable[[Array], Array], _: Array) -> Array:
+        def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bounds[0] + bounds[1]) / 2
+            below = function(middle) < 0
+            return jnp.where(below, middle, bounds[0]), jnp.where(below, bounds[1], middle)
+
+        return jax.lax.fori_loop(0, min(precision.nmant + 4, _MOST_HALVINGS), halve, bounds)[1]
+
+    def solve_tangent(slope: Callable[[Array], Array], value: Array) -> Array:
+        return value / jnp.maximum(slope(jnp.ones_like(value)), precision.eps)
+
+    return jax.lax.custom_root(rising, bounds[0], solve, solve_tangent)
 
 
 def _for_each(value: Any, like: PerGaussian) -> Any:

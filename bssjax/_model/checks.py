@@ -12,12 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Key
 
 from bssjax._model.algebra import n_parts, real_dtype
-from bssjax._model.containers import PARAMETERS, Mixture, Model, Prior
+from bssjax._model.containers import PARAMETERS, SOURCE_PARAMETERS, Mixture, Model, Prior
+from bssjax._model.source_prior import SourcePrior
 from bssjax._runtime.threads import check_not_forked
 from bssjax._runtime.tracing import all_finite, compiled, is_traced
 
 # What is complex when the data are.
 _COMPLEX = ("mixing", "means", "offset", "mixing_mean", "sources", "pilots")
+# Probabilities that were typed to three digits still sum to 1.
+_TYPED = 1e-3
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -38,6 +41,8 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
 def check_learn(learn: str | Iterable[str], allowed: Iterable[str] = PARAMETERS) -> tuple[str, ...]:
     """`learn` as a tuple in a fixed order, so that equal requests share a compiled program."""
     names = (learn,) if isinstance(learn, str) else tuple(learn)
+    if "source_prior" in names and {*SOURCE_PARAMETERS} <= {*allowed}:
+        names = *(name for name in names if name != "source_prior"), *SOURCE_PARAMETERS
     for name in names:
         check_choice("each name in learn", name, allowed)
     return tuple(name for name in PARAMETERS if name in names)
@@ -151,7 +156,42 @@ def check_data(x: Any, name: str = "x") -> Inexact[Array, "T m"]:
     return x
 
 
+def require_mixture(prior: Any, what: str) -> None:
+    if isinstance(prior, SourcePrior) and not isinstance(prior, Mixture):
+        raise TypeError(
+            f"{what} needs the labels of a bssjax.Mixture, and {type(prior).__name__} has none: it "
+            "works in log_likelihood, posterior, sample_posterior, and fit with QuasiNewton"
+        )
+
+
+def check_any_prior(prior: Any, dtype: np.dtype) -> Any:
+    """A `SourcePrior` whose fields have this precision."""
+    if isinstance(prior, Mixture):
+        return check_mixture(prior, dtype)
+    name = type(prior).__name__
+    if not isinstance(prior, SourcePrior):
+        raise TypeError(f"mixture must be a bssjax.Mixture or another SourcePrior, not {name}")
+    if jax.tree_util.all_leaves([prior]):
+        raise TypeError(f"{name} must be a pytree: add @jax.tree_util.register_dataclass")
+
+    def check_field(value: Any) -> Any:
+        kind = dtype if np.iscomplexobj(value) else real_dtype(dtype)
+        value = cast_array(f"a field of {name}", value, kind)
+        _require(value, np.isfinite, f"the fields of {name} must be finite")
+        return value
+
+    prior = jax.tree.map(check_field, prior)
+    mean, var = jax.eval_shape(type(prior).moments, prior)
+    if mean.ndim != 1 or mean.shape != var.shape:
+        raise ValueError(f"{name}.moments must give two arrays (n,), not {mean.shape}, {var.shape}")
+    like = (np.ones(var.shape, kind) for kind in (dtype, real_dtype(dtype)))
+    if (shape := jax.eval_shape(type(prior).log_marginal, prior, *like).shape) != var.shape:
+        raise ValueError(f"{name}.log_marginal must give a value for each source, not {shape}")
+    return prior
+
+
 def check_mixture(mixture: Mixture, dtype: np.dtype) -> Mixture:
+    require_mixture(mixture, "this function")
     if not isinstance(mixture, Mixture):
         raise TypeError(f"mixture must be a bssjax.Mixture, not {type(mixture).__name__}")
     fields = {
@@ -169,7 +209,7 @@ def check_mixture(mixture: Mixture, dtype: np.dtype) -> Mixture:
         _require(fields[name], lambda value: value >= 0, f"{name} must not be negative")
     _require(
         fields["weights"],
-        lambda weights: abs(weights.sum(1) - 1) < 1e-3,
+        lambda weights: abs(weights.sum(1) - 1) < _TYPED,
         "each source's weights must sum to 1",
     )
     return Mixture(**fields)
@@ -205,7 +245,9 @@ def check_noise(noise_var: Any, n_sensors: int, dtype: np.dtype) -> Any:
     return noise_var
 
 
-def check_model(model: Model, dtype: np.dtype | None = None, wide: bool = False) -> Model:
+def check_model(
+    model: Model, dtype: np.dtype | None = None, wide: bool = False, any_prior: bool = False
+) -> Model:
     """The model with an (m,) offset and arrays that go with data of this dtype.
 
     By default it is complex if any part is, in its mixing matrix's precision or, if `wide`, double.
@@ -217,10 +259,12 @@ def check_model(model: Model, dtype: np.dtype | None = None, wide: bool = False)
         if any(map(np.iscomplexobj, jax.tree.leaves(model))):
             dtype = np.result_type(dtype, np.complex64)
     mixing = cast_array("mixing", model.mixing, dtype)
-    mixture = check_mixture(model.mixture, dtype)
-    if mixing.ndim != 2 or mixing.shape[1] != len(mixture.weights):
+    mixture = (check_any_prior if any_prior else check_mixture)(model.mixture, dtype)
+    is_mixture = isinstance(mixture, Mixture)
+    like = mixture.weights if is_mixture else jax.eval_shape(type(mixture).moments, mixture)[0]
+    if mixing.ndim != 2 or mixing.shape[1] != len(like):
         raise ValueError(
-            f"mixing must be (sensors, {len(mixture.weights)}), a column for each source of the "
+            f"mixing must be (sensors, {len(like)}), a column for each source of the "
             f"mixture, not {mixing.shape}"
         )
     offset = _broadcast("offset", cast_array("offset", model.offset, dtype), (len(mixing),))
@@ -240,7 +284,7 @@ def check_label_prior(label_prior: Any, n_samples: int, model: Model) -> Float[A
     _require(label_prior, lambda prior: prior >= 0, "label_prior must not be negative or NaN")
     _require(
         label_prior,
-        lambda prior: abs(prior.sum(-1) - 1) < 1e-3,
+        lambda prior: abs(prior.sum(-1) - 1) < _TYPED,
         "label_prior must sum to 1 over each source's Gaussians",
     )
     return label_prior
@@ -258,7 +302,9 @@ def check_prior(prior: Prior | None, model: Model) -> Prior:
         raise ValueError("variance_shape and variance_rate go together: give both or neither")
     if prior.mixing_var is not None and prior.mixing_mean is None:
         prior = prior.replace(mixing_mean=0.0)
-    mixing, weights = model.mixing, model.mixture.weights
+    mixing, weights = model.mixing, getattr(model.mixture, "weights", None)
+    if prior.variance_shape is not None:
+        require_mixture(model.mixture, "a prior on the variances")
     rules: dict[str, tuple[Any, Callable[[np.ndarray], Any], str]] = {
         "mixing_mean": (mixing, np.isfinite, "finite"),
         "mixing_var": (mixing.real, lambda var: var > 0, "positive"),

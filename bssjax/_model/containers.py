@@ -1,6 +1,5 @@
 """The containers: a model of the recording and a prior on its parameters."""
 
-import dataclasses
 import math
 import operator
 from dataclasses import dataclass
@@ -12,36 +11,21 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from bssjax._model.algebra import power
+from bssjax._model.blurred import Tilted, blur_sources, mixture_quantile, tilt
+from bssjax._model.source_prior import Container, SourcePrior
 
 # Users fill the containers with numbers, lists, or NumPy or JAX arrays; `vmap` with axes.
 Numbers: TypeAlias = Any
 PerSource: TypeAlias = Inexact[Array | np.ndarray, " n"]
 
 PARAMETERS = ("mixing", "weights", "means", "variances", "noise", "offset")
-
-
-class _Container:
-    def __post_init__(self) -> None:
-        # A nested list would be a pytree of scalars instead of one leaf.
-        for name, value in vars(self).items():
-            if type(value) in (list, tuple):
-                try:
-                    kind = complex if np.iscomplexobj(value) else float
-                    object.__setattr__(self, name, np.asarray(value, kind))
-                except (TypeError, ValueError) as error:
-                    raise ValueError(
-                        f"{name} must be a rectangular array of numbers "
-                        "(pad a source that has fewer Gaussians with weight 0)"
-                    ) from error
-
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+# What "source_prior" stands for in `learn`. A prior that is no `Mixture` learns all or none.
+SOURCE_PARAMETERS = ("weights", "means", "variances")
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Mixture(_Container):
+class Mixture(SourcePrior):
     """The sources' prior: s_j ~ sum_k weights[j, k] N(means[j, k], variances[j, k]).
 
     Each field is (n, q). Rows of `weights` sum to 1, and weight 0 pads a source that has fewer
@@ -52,6 +36,30 @@ class Mixture(_Container):
     weights: Numbers
     means: Numbers
     variances: Numbers
+
+    _holds_numbers = Container._holds_numbers
+
+    def log_marginal(self, y: PerSource, var: PerSource) -> Any:
+        """log sum_k weights[j, k] N(y_j; means[j, k], variances[j, k] + var_j), (n,)."""
+        return self._tilt(y, var).log_density
+
+    def moments(self) -> tuple[Any, Any]:
+        """Each source's mean and variance, (n,) each. NumPy arrays stay NumPy arrays."""
+        mean = (self.weights * self.means).sum(-1)
+        return mean, (self.weights * (self.variances + power(self.means - mean[..., None]))).sum(-1)
+
+    def tilted_moments(self, y: PerSource, var: PerSource) -> tuple[Any, Any]:
+        return self._tilt(y, var).moments()
+
+    def tilted_quantile(self, y: PerSource, var: PerSource, level: PerSource) -> Any:
+        return mixture_quantile(level, *self._tilt(y, var).components())
+
+    def for_sample(self, data: Numbers) -> Self:
+        """With each weight times exp(data), (n, q). A `label_prior` becomes such data."""
+        return self.replace(weights=self.weights * jnp.exp(data))
+
+    def _tilt(self, y: PerSource, var: PerSource) -> Tilted:
+        return tilt(blur_sources(self.replace(means=self.means + 0 * y[:, None]), var), y)
 
     @classmethod
     def pam(cls, n_sources: int, levels: int = 2, variance: float = 0.0) -> Self:
@@ -97,23 +105,24 @@ class Mixture(_Container):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Model(_Container):
+class Model(Container):
     """x = mixing @ s + offset + noise, with s ~ mixture and noise ~ N(0, noise_var).
 
-    `mixing` is (m, n). `noise_var` is a scalar, (m,) variances or an (m, m) covariance, and a fit
-    that learns it keeps that form. `offset` is a scalar or (m,). With complex data `mixing` and
-    `offset` are complex, and the noise is circular.
+    `mixing` is (m, n). `mixture` is a `Mixture`, or any other `SourcePrior`. `noise_var` is a
+    scalar, (m,) variances or an (m, m) covariance, and a fit that learns it keeps that form.
+    `offset` is a scalar or (m,). With complex data `mixing` and `offset` are complex, and the noise
+    is circular.
     """
 
     mixing: Numbers
-    mixture: Mixture
+    mixture: Any
     noise_var: Numbers
     offset: Numbers = 0.0
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Prior(_Container):
+class Prior(Container):
     """A_ij ~ N(mixing_mean, mixing_var) and 1 / variances ~ Gamma(variance_shape, variance_rate).
 
     The first pair broadcasts to (m, n), the second to (n, q). A pair left out is flat, as is an
@@ -127,11 +136,8 @@ class Prior(_Container):
     variance_rate: Numbers = None
 
 
-def source_moments(mixture: Mixture) -> tuple[Inexact[Array, " n"], Float[Array, " n"]]:
-    """Each source's prior mean and variance. NumPy arrays stay NumPy arrays."""
-    mean = (mixture.weights * mixture.means).sum(-1)
-    spread = mixture.variances + power(mixture.means - mean[..., None])
-    return mean, (mixture.weights * spread).sum(-1)
+def source_moments(prior: SourcePrior) -> tuple[Inexact[Array, " n"], Float[Array, " n"]]:
+    return prior.moments()
 
 
 def rescale(model: Model, shift: PerSource, scale: PerSource) -> Model:
@@ -155,11 +161,10 @@ def take_learnt(learn: tuple[str, ...], new: Model, old: Model) -> Model:
     def source(name: str) -> Model:
         return new if name in learn else old
 
-    mixture = Mixture(
-        source("weights").mixture.weights,
-        source("means").mixture.means,
-        source("variances").mixture.variances,
-    )
+    mixture = source("weights").mixture
+    if isinstance(mixture, Mixture):
+        means, variances = source("means").mixture.means, source("variances").mixture.variances
+        mixture = Mixture(mixture.weights, means, variances)
     return Model(
         source("mixing").mixing, mixture, source("noise").noise_var, source("offset").offset
     )

@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from bssjax._model.algebra import log_normalizer, n_parts, power
-from bssjax._model.containers import Model, Numbers, Prior, log_weights, source_moments
+from bssjax._model.containers import Mixture, Model, Numbers, Prior, log_weights, source_moments
 
 
 @jax.tree_util.register_dataclass
@@ -28,15 +28,17 @@ class GuardedPrior(Prior):
 
 def log_prior(model: Model, prior: Prior) -> Float[Array, ""]:
     """log p(A) + log p(1 / variances); flat parts and padded Gaussians add nothing."""
-    total = jnp.zeros((), model.mixture.weights.dtype)
-    present = model.mixture.weights != 0
-    variances = jnp.where(present, model.mixture.variances, 1)
+    total = jnp.zeros((), model.mixing.real.dtype)
     if prior.mixing_var is not None:
         flat = jnp.isinf(prior.mixing_var)
         var = jnp.where(flat, 1, prior.mixing_var)
         terms = power(model.mixing - prior.mixing_mean) / var + jnp.log(var)
         terms = terms * (n_parts(model.mixing) / 2) + log_normalizer(model.mixing)
         total -= jnp.where(flat, 0, terms).sum()
+    if not isinstance(model.mixture, Mixture):
+        return total
+    present = model.mixture.weights != 0
+    variances = jnp.where(present, model.mixture.variances, 1)
     if prior.variance_shape is not None:
         shape, rate = prior.variance_shape, prior.variance_rate
         terms = shape * jnp.log(rate) - gammaln(shape)

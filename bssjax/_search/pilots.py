@@ -79,7 +79,7 @@ def with_pilots(
         both = (field.take(chosen, 0, mode="clip") for field in (pilots.rows, pilots.log_ratio))
         rows, log_ratio = cast(tuple(both), pilots.rows.dtype)
         parts.append(
-            [Samples(rows, rows=span, log_ratio=one) for one in (log_ratio, 0 * log_ratio)]
+            [Samples(rows, rows=span, prior_data=one) for one in (log_ratio, 0 * log_ratio)]
         )
     program = programs.load(device, sum_samples, tables, parts[0][0], engine=engine)
 

@@ -12,9 +12,10 @@ from bssjax._inference.engines import count_labels
 from bssjax._inference.exact import Exact
 from bssjax._inference.labels import enumerate_labels, indicators
 from bssjax._inference.per_sample import Cavities
-from bssjax._inference.queries import describe, quantile
+from bssjax._inference.queries import describe
 from bssjax._inference.samples import Samples, map_blocks
 from bssjax._model.algebra import adjoint, cast, power, real_dtype
+from bssjax._model.blurred import mixture_quantile as quantile
 from bssjax._model.containers import Mixture, Model, rescale, source_moments
 from bssjax._recording.prepared import round_up
 from bssjax._runtime import programs

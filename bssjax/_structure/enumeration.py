@@ -39,7 +39,7 @@ def _enumerate(given: tuple, samples: Samples, classes: Float[Array, "S n"]) -> 
     model, table = given
     n_sources, _, n_rungs = table.shape
     weights = table[jnp.arange(n_sources)[None], classes.astype(jnp.int32)]
-    samples = replace(samples, log_ratio=jnp.log(weights))
+    samples = replace(samples, prior_data=jnp.log(weights))
     found = Exact(n_rungs**n_sources).describe(model, samples, ("mean", "var", "probabilities"))
     return found["mean"], found["var"], found["probabilities"] / weights
 
