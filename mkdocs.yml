@@ -14,6 +14,7 @@ nav:
       - guide.md
       - noise.md
       - structure.md
+      - priors.md
       - complex.md
       - gradients.md
       - scale.md

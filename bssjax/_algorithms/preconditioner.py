@@ -33,6 +33,7 @@ _NOISE_RIDGE = 0.003
 _OVERLAP_RIDGE = 1e-3  # for columns of A that nearly coincide
 # The information, in samples, that is left on a noise which heads for 0.
 _LEAST_NOISE_INFORMATION = 0.01
+_MOST_LOST = 0.9  # of a weight or a variance, in one step
 _N_NODES = 12  # of the quadrature under each Gaussian
 
 
@@ -220,8 +221,8 @@ def _noise_scale(
 
 
 def _grow(change: Float[Array, "..."]) -> Float[Array, "..."]:
-    """A positive factor near 1 + change. It grows only linearly, and shrinks at most tenfold."""
-    return 0.1 + 0.9 * jnp.exp(jnp.arcsinh(change / 0.9))
+    """A positive factor near 1 + change. It grows only linearly."""
+    return 1 - _MOST_LOST + _MOST_LOST * jnp.exp(jnp.arcsinh(change / _MOST_LOST))
 
 
 def move(

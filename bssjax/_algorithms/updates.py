@@ -18,6 +18,8 @@ from bssjax._model.priors import mixing_precision
 
 # A class with less than this many samples is empty, and keeps its parameters.
 _EMPTY = 1e-6
+# A class narrower than the noise would have a negative variance. It gets this share of the noise.
+_LEAST_VAR = 1e-3
 
 
 def _ratio(top: Array, bottom: Array, otherwise: Array | float = 0.0) -> Array:
@@ -106,6 +108,6 @@ def update_classes(
             tau = scalar.matched_filter(model)[1][:, None]
             blurred = mixture.replace(variances=mixture.variances + tau)
             variances = _penalized_variances(blurred, scatter, counts, prior) - tau
-            variances = jnp.maximum(variances, 1e-3 * tau)
+            variances = jnp.maximum(variances, _LEAST_VAR * tau)
         new = new.replace(variances=variances)
     return new

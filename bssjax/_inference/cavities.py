@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from bssjax._model.algebra import log_normalizer, n_parts, power
+from bssjax._model.algebra import log_normalizer
 
 Matrices = Float[Array, "r r B"]
 
@@ -31,9 +31,9 @@ class Cavities(NamedTuple):
     log_rest: Float[Array, " B"]
 
 
-def _product(left: Float[Array, "a b B"], right: Float[Array, "b c #B"]) -> Float[Array, "a c B"]:
-    if len(right) <= _SMALL:
-        return sum(left[:, k, None] * right[None, k] for k in range(len(right)))
+def _product(left: Matrices, right: Matrices) -> Matrices:
+    if len(left) <= _SMALL:
+        return sum(left[:, k, None] * right[None, k] for k in range(len(left)))  # type: ignore[return-value]
     return jnp.moveaxis(jnp.moveaxis(left, -1, 0) @ jnp.moveaxis(right, -1, 0), 0, -1)
 
 
@@ -48,12 +48,12 @@ def invert(matrices: Matrices) -> tuple[Matrices, Float[Array, " B"]]:
 
     def sweep(k: Array, carry: tuple) -> tuple:
         old, log_det = carry
-        pivot, here = old[k, k].real, (index == k)[:, None]
+        pivot, here = old[k, k], (index == k)[:, None]
         row = jnp.where(here, -1, old[k])
         rest = jnp.where(here[None] | here[:, None], 0, old)
-        return rest - row.conj()[:, None] * (row / pivot[None])[None], log_det + jnp.log(pivot)
+        return rest - row[:, None] * (row / pivot[None])[None], log_det + jnp.log(pivot)
 
-    start = matrices, jnp.zeros_like(matrices[0, 0].real)
+    start = matrices, jnp.zeros_like(matrices[0, 0])
     swept, log_det = jax.lax.fori_loop(0, len(index), sweep, start)
     return -swept, log_det
 
@@ -61,11 +61,10 @@ def invert(matrices: Matrices) -> tuple[Matrices, Float[Array, " B"]]:
 @invert.defjvp
 def _invert_jvp(primals: tuple, tangents: tuple) -> tuple:
     (inverse, log_det), (change,) = invert(*primals), tangents
-    slopes = (
-        -_product(_product(inverse, change), inverse),
-        (inverse.conj() * change).sum((0, 1)).real,
-    )
-    return (inverse, log_det), slopes
+    # The map is its own transpose. Written so, a gradient gets the products and not their slow,
+    # narrow reductions.
+    between = jax.linear_transpose(lambda one: _product(_product(inverse, one), inverse), inverse)
+    return (inverse, log_det), (-between(change)[0], (inverse * change).sum((0, 1)))
 
 
 def find_cavities(
@@ -80,18 +79,16 @@ def find_cavities(
     if mixing is None:
         covariance = noise + identity * jnp.pad(site_var, ((0, rank - n_sources), (0, 0)))[None]
     else:
-        covariance = noise + (mixing[:, None] * mixing.conj()[None]) @ site_var
+        covariance = noise + (mixing[:, None] * mixing[None]) @ site_var
         covariance *= 1 + _JITTER * jnp.finfo(y.dtype).eps * identity
     inverse, log_det = invert(covariance)
     weighted = (inverse * y[None]).sum(1)
     if mixing is None:
-        total, heard = 1 / _diagonal(inverse).real[:n_sources], weighted[:n_sources]
-        tau = total * (inverse * noise.conj()).sum(1).real[:n_sources]  # total - b would cancel
+        total, heard = 1 / _diagonal(inverse)[:n_sources], weighted[:n_sources]
+        tau = total * (inverse * noise).sum(1)[:n_sources]  # total - b, which would cancel
     else:
-        total = (
-            1 / jnp.tensordot(mixing.conj()[:, None] * mixing[None], inverse, ((0, 1), (0, 1))).real
-        )
-        heard, tau = mixing.conj().T @ weighted, total - site_var
-    squares = (weighted * y.conj()).real.sum(0) - (total * power(heard) + jnp.log(total)).sum(0)
-    log_rest = (n_sources - rank) * log_normalizer(y) - (log_det + squares) * (n_parts(y) / 2)
+        total = 1 / jnp.tensordot(mixing[:, None] * mixing[None], inverse, ((0, 1), (0, 1)))
+        heard, tau = mixing.T @ weighted, total - site_var
+    squares = (weighted * y).sum(0) - (total * heard**2 + jnp.log(total)).sum(0)
+    log_rest = (n_sources - rank) * log_normalizer(y) - (log_det + squares) / 2
     return Cavities(total * heard, jnp.maximum(tau, jnp.finfo(y.dtype).eps ** 2 * total), log_rest)

@@ -21,6 +21,8 @@ from bssjax._runtime.tracing import run_if
 
 # A class's scatter under this share of its squares about the old mean has lost digits.
 _LEAST_SCATTER = 0.01
+# An exact symbol has no density, so it is given the variance of rounding, relative to the source.
+_SYMBOL_VAR = 1e-12
 
 
 def given_labels(
@@ -52,8 +54,7 @@ def draw_given_labels(
 def given_sources(model: Model, samples: Samples, sources: Inexact[Array, "T n"]) -> Statistics:
     """The statistics when s is known; their log-likelihood is log p(x, s)."""
     whitener = _noise.whitener(model.noise_var, len(model.mixing))
-    # An exact symbol has no density; give it the width of rounding.
-    tau = 1e-12 * source_moments(model.mixture)[1]
+    tau = _SYMBOL_VAR * source_moments(model.mixture)[1]
     law = blur_sources(model.mixture, tau[:, None])
 
     def block(x: Array, weights: Array, s: Array, log_ratio: Array | None) -> tuple[Array, ...]:
@@ -138,7 +139,7 @@ def update_sources(
         law = blur(mixture.weights, mixture.means, mixture.variances, var)
         log_weight, (_, means, variances) = log_joint(law, r)[0], tilt(law, r).components()
         # The small term ranks exact symbols, which are all infinitely tall, by their weights.
-        height = log_weight - jnp.log(variances + 1e-20 * scale) * (n_parts(r) / 2)
+        height = log_weight - jnp.log(variances + _SYMBOL_VAR**2 * scale) * (n_parts(r) / 2)
         label = (height if log_ratio is None else height + log_ratio).argmax()
         return residual - column * (means[label] - old), (means[label], label.astype(jnp.int32))
 

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from bssjax._inference import per_sample, scalar
 from bssjax._inference.ep_scores import add_uncertainty, site_covariance
 from bssjax._inference.results import Statistics
-from bssjax._inference.samples import Samples, map_blocks, sum_blocks
+from bssjax._inference.samples import WIDE, Samples, map_blocks, sum_blocks
 from bssjax._inference.sites import DAMPINGS, Sites, last, site_schedule
 from bssjax._model import noise as _noise
 from bssjax._model.algebra import adjoint, log_normalizer, n_parts, power
@@ -39,6 +39,12 @@ _SETTLED = 3e-7
 # A sample is done again if its sites and its posterior differ by this chi-square in x.
 _UNSETTLED = 0.3
 _REDONE_TOGETHER = 32
+_NO_MOVE = 1e-30  # added to a squared move, as the derivative of `abs` is NaN at a complex 0
+# Two sweeps shrink a disturbance by a factor between these, as the coupling goes from 0 to 1. They
+# go on until this much of it is left.
+_FASTEST, _SLOWEST, _LEFT_OVER = 0.2, 0.9, 0.01
+# Shared variances cost the evidence about this many nats for each source, and so many a sample.
+_ERROR, _ERROR_A_SAMPLE = 0.5, 1e-4
 
 Block = Inexact[Array, "rows B"]
 LogRatio = Float[Array, "n q B"] | None
@@ -80,9 +86,11 @@ def _count_sweeps(sites: Sites, prior_var: Float[Array, " n"]) -> Int[Array, ""]
     """
     unit = sites.white_mixing * jnp.sqrt(sites.var + sites.tau)[None]
     squares = power(adjoint(unit) @ unit - jnp.eye(len(prior_var), dtype=unit.dtype))
-    coupling = jnp.sqrt(jnp.maximum((squares @ (1 - sites.var / prior_var)).mean(), 1e-4))
-    rate = jnp.minimum(0.2 + coupling * 0.7, 0.9)
-    count = 1 + 2 * jnp.ceil(jnp.log(0.01 / coupling) / jnp.log(rate) - 1e-3)
+    coupling = (squares @ (1 - sites.var / prior_var)).mean()
+    coupling = jnp.sqrt(jnp.maximum(coupling, _LEFT_OVER**2))
+    rate = _FASTEST + (_SLOWEST - _FASTEST) * jnp.minimum(coupling, 1)
+    # Rounded up, unless by a rounding error.
+    count = 1 + 2 * jnp.ceil(jnp.log(_LEFT_OVER / coupling) / jnp.log(rate) - _LEFT_OVER / 10)
     return jnp.fmin(count, _MOST_SWEEPS).astype(jnp.int32)
 
 
@@ -93,8 +101,7 @@ def _sweep(site: Block, index: Int[Array, ""], shared: tuple) -> Block:
     r = step.matched @ centred - step.crosstalk @ site
     slope = _tilt(step.law, r + mean[:, None], log_ratio).slope
     move = r - site + step.next_total[:, None] * slope
-    # The derivative of `abs` is NaN at a complex 0.
-    size = abs(move) if n_parts(move) == 1 else jnp.sqrt(power(move) + 1e-30)
+    size = abs(move) if n_parts(move) == 1 else jnp.sqrt(power(move) + _NO_MOVE)
     return site + step.damping * move / (1 + step.brake[:, None] * size)
 
 
@@ -128,7 +135,7 @@ def _propagate(
 
 
 def _width(tables: Tables) -> int:
-    return max(tables.law.means.size, len(tables.mixing), 64)
+    return max(tables.law.means.size, len(tables.mixing), WIDE)
 
 
 @dataclass(frozen=True)
@@ -206,7 +213,7 @@ class Propagation:
         of_means = scalar.to_statistics(
             model, sites.tau, sites.whitener, log_density, moments, products
         )
-        error = 2 * unsettled + (0.5 + 1e-4 * count) * len(sites.var)
+        error = 2 * unsettled + (_ERROR + _ERROR_A_SAMPLE * count) * len(sites.var)
         return replace(add_uncertainty(of_means, sites), _error=error)
 
     def marginals(

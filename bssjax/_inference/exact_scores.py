@@ -15,6 +15,8 @@ from bssjax._model.containers import Model
 
 # The rounding error, in nats a sample, above which the expanded square gives way to differences.
 LARGEST_ROUNDING = 3e-4
+# How far that square can magnify the precision; it bounds the error in float64.
+_CANCELLATION = 1e5
 
 
 class Sums(NamedTuple):
@@ -71,7 +73,7 @@ def assemble(model: Model, span: Span, table: Table, sums: Sums, point: bool) ->
         model=model,
         count=count,
         log_likelihood=sums.log_likelihood,
-        _error=count * min(LARGEST_ROUNDING, 1e5 * float(jnp.finfo(count.dtype).eps)),
+        _error=count * min(LARGEST_ROUNDING, _CANCELLATION * float(jnp.finfo(count.dtype).eps)),
         label_counts=label_counts,
         source_sum=source_sums.sum(0),
         source_outer=source_outer,

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from bssjax._model import noise as _noise
 from bssjax._model.algebra import adjoint, log_normalizer, n_parts
-from bssjax._model.containers import Model, log_weights, source_moments
+from bssjax._model.containers import LOG_ZERO, Model, log_weights, source_moments
 
 
 class Span(NamedTuple):
@@ -100,7 +100,7 @@ def enumerate_labels(
     digits = index[:, None] // strides[None] % counts[None]
     labels = (digits[..., None] >= present[None]).sum(-1, dtype=jnp.int32)
     log_prior = lookup(log_weights(weights), labels).sum(1)
-    return labels, jnp.where(index < counts[0] * strides[0], log_prior, -1e30)
+    return labels, jnp.where(index < counts[0] * strides[0], log_prior, LOG_ZERO)
 
 
 def lookup(values: Inexact[Array, "n q"], labels: Int[Array, "K n"]) -> Inexact[Array, "K n"]:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Inexact
 
 from bssjax._inference import cavities as _cavities
 from bssjax._inference.sites import cavity_var
-from bssjax._model.algebra import namespace, power
+from bssjax._model.algebra import join_parts, n_parts, namespace, power, split_parts
 from bssjax._model.blurred import blur, tilt
 from bssjax._model.blurred import mixture_moments as moments
 from bssjax._model.containers import Mixture
@@ -35,6 +35,7 @@ _LEAST_VAR, _MOST_VAR = 0.01, 300.0
 _FIRST_STEP, _HALVED_BY = 0.8, 12
 # A sample has settled when site and posterior means are this near, in squared standard deviations.
 _SETTLED = 0.01
+_UNHEARD = 1e-12  # the G of a source that no channel hears
 
 
 class Sites(NamedTuple):
@@ -56,10 +57,19 @@ def next_sites(
 
 
 def cavities(mixing: Any, noise: Array, y: Array, sites: Sites) -> _cavities.Cavities:
-    """`find_cavities` for sites (n, B) with means."""
+    """`find_cavities` for sites (n, B) with means. A complex number is a pair of real ones."""
+    if n_parts(y) == 2:
+        pairs = Sites(split_parts(sites.mean), jnp.concatenate([sites.var / 2] * 2))
+        mixing = None if mixing is None else _as_real(mixing)
+        r, tau, log_rest = cavities(mixing, _as_real(noise) / 2, split_parts(y), pairs)
+        return _cavities.Cavities(join_parts(r, y), 2 * tau[: len(sites.var)], log_rest)
     heard = sites.mean if mixing is None else mixing @ sites.mean
     found = _cavities.find_cavities(mixing, noise, y - heard, sites.var)
     return found._replace(r=found.r + sites.mean)
+
+
+def _as_real(matrix: Array) -> Array:
+    return jnp.concatenate([split_parts(matrix), split_parts(1j * matrix)], 1)
 
 
 def propagate(
@@ -118,7 +128,7 @@ def sweep(
 ) -> tuple[PerSample, PerSample, Cavities]:
     """From G and h `with_sites`: the next sites' means and variances, and the cavities now."""
     xp = heard.__array_namespace__()
-    total = 1 / xp.maximum(xp.diagonal(gram, axis1=1, axis2=2).real, 1e-12)
+    total = 1 / xp.maximum(xp.diagonal(gram, axis1=1, axis2=2).real, _UNHEARD)
     tau = cavity_var(total, site_var)
     slope = heard - (gram @ site[..., None])[..., 0]
     r, joint_mean = site + total * slope, site + site_var * slope

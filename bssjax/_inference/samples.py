@@ -17,6 +17,12 @@ from bssjax._model.checks import check_data
 from bssjax._runtime.tracing import Tree
 
 _BY_TIME = PartitionSpec("time")
+# Work that holds this many numbers a sample is wide.
+WIDE = 64
+# The numbers in a block, and its least and most samples. Narrow work on a CPU stays in one core's
+# cache. Between that size and the next, XLA shares a product among cores at more cost than gain.
+_NARROW_BLOCK, _WIDE_BLOCK, _GPU_BLOCK = (2**15, 64, 4096), (2**19, 64, 8192), (2**25, 1024, 2**20)
+_VECTOR = 16  # the numbers in a CPU's widest register
 
 
 @jax.tree_util.register_dataclass
@@ -66,15 +72,11 @@ def place(local: np.ndarray, mesh: Mesh) -> Array:
 
 def block_size(width: int, backend: str | None = None) -> int:
     """Samples in a block, for work that holds `width` numbers a sample."""
-
-    def holding(numbers: int, least: int, most: int) -> int:
-        return min(max(2 ** round(math.log2(numbers / width)), least), most)
-
-    if (backend or jax.default_backend()) != "cpu":
-        return holding(2**25, 1024, 2**20)
-    # Between these two sizes XLA shares a product among the cores at more cost than gain. Narrow
-    # work stays below them, in one core's cache.
-    return holding(2**15, 64, 4096) if width < 64 else holding(2**19, 64, 8192)
+    on_cpu = (backend or jax.default_backend()) == "cpu"
+    numbers, least, most = (
+        (_NARROW_BLOCK if width < WIDE else _WIDE_BLOCK) if on_cpu else _GPU_BLOCK
+    )
+    return min(max(2 ** round(math.log2(numbers / width)), least), most)
 
 
 def _fitted_size(samples: Samples, width: int) -> int:
@@ -82,7 +84,7 @@ def _fitted_size(samples: Samples, width: int) -> int:
     n_rows, size = len(samples.x), samples.block_size
     if size is None:
         size = block_size(width)
-        size = 16 * math.ceil(n_rows / math.ceil(n_rows / size) / 16)  # in whole vectors
+        size = _VECTOR * math.ceil(n_rows / math.ceil(n_rows / size) / _VECTOR)
     return min(size, n_rows)
 
 

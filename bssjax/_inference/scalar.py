@@ -1,4 +1,4 @@
-"""One source seen through Gaussian noise: r = s + N(0, tau).
+"""Sums and expectations for sources that are each seen alone, as r = s + N(0, tau).
 
 Section II of the paper reaches this case by fixing the other sources, and expectation
 propagation by averaging over them.
@@ -16,6 +16,9 @@ from bssjax._model.algebra import adjoint, log_normalizer, n_parts, power
 from bssjax._model.blurred import Tilted, blur_sources, tilt
 from bssjax._model.containers import Mixture, Model
 
+_REACH = 4.5  # of a grid, in standard deviations: 7e-6 of the mass lies beyond
+_ROUNDING = 100  # of a sample's log-density, in units of the precision
+
 
 def matched_filter(model: Model) -> tuple[Inexact[Array, "n m"], Float[Array, " n"]]:
     """F and tau such that, with the other sources fixed, r_j = s_j + F_j (x - A s - offset)."""
@@ -27,10 +30,10 @@ def matched_filter(model: Model) -> tuple[Inexact[Array, "n m"], Float[Array, " 
 
 def standard_grid(like: Any, n_nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """Even nodes and weights for a standard Gaussian. A complex one has fewer along each axis."""
-    grid = np.linspace(-4.5, 4.5, n_nodes if n_parts(like) == 1 else 4 + n_nodes // 4)
+    grid = np.linspace(-_REACH, _REACH, n_nodes if n_parts(like) == 1 else 4 + n_nodes // 4)
     if n_parts(like) == 2:
         grid = np.add.outer(grid, 1j * grid).ravel()
-        grid = grid[abs(grid) < 4.6]
+        grid = grid[abs(grid) < _REACH + 0.1]  # a disc, with the nodes on its rim
     mass = np.exp(-power(grid) / 2)
     return grid / n_parts(like) ** 0.5, mass / mass.sum()
 
@@ -87,7 +90,7 @@ def to_statistics(
         model=model,
         count=count,
         log_likelihood=log_density + of_residuals,
-        _error=100 * jnp.finfo(count.dtype).eps * count,
+        _error=_ROUNDING * jnp.finfo(count.dtype).eps * count,
         label_counts=label_counts.real,
         source_sum=products[sources, 0],
         source_outer=products[sources, sources],

@@ -27,6 +27,8 @@ from bssjax._model.checks import (
 from bssjax._model.containers import SOURCE_PARAMETERS, Model, Prior, SourcePrior, with_weights
 from bssjax._runtime.tracing import compiled, is_traced
 
+_DEFAULT_TOL = 1e-6  # about the least change that float32 shows
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -120,7 +122,7 @@ class Tolerance(NamedTuple):
 
 def check_tolerance(tol: float | None) -> Tolerance:
     if tol is None:
-        return Tolerance(1e-6, NEGLIGIBLE_STEP)
+        return Tolerance(_DEFAULT_TOL, NEGLIGIBLE_STEP)
     if not is_traced(tol) and not tol >= 0:
         raise ValueError(f"tol must be 0 or more, not {tol!r}")
     return Tolerance(tol if is_traced(tol) else float(tol), 0.0)

@@ -18,6 +18,9 @@ Vector = Float[Array, " P"]
 
 # Above this many parameters the Hessian is applied instead of formed.
 _MOST_DENSE = 400
+_KRYLOV_SIZE, _N_RESTARTS = 200, 5  # of GMRES, which then solves with it
+# As shares of the digits: where a curvature counts as 0, and how far a system is solved.
+_NULL_DIGITS, _SOLVED_DIGITS = 0.7, 0.6
 
 
 def free_directions(learn: tuple[str, ...], prior: Prior) -> tuple[bool, bool]:
@@ -105,7 +108,7 @@ def form_matrix(product: Callable[[Vector], Vector], like: Vector) -> Float[Arra
 
 def pseudo_inverse(matrix: Float[Array, "P P"]) -> Float[Array, "P P"]:
     """Fixed and padded parameters leave rows of zeros; the others are preconditioned."""
-    return jnp.linalg.pinv(matrix, rtol=float(jnp.finfo(matrix.dtype).eps) ** 0.7)
+    return jnp.linalg.pinv(matrix, rtol=float(jnp.finfo(matrix.dtype).eps) ** _NULL_DIGITS)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -128,9 +131,14 @@ def _fixed_point_jvp(algorithm: Stationary, primals: tuple, tangents: tuple) -> 
     if len(nowhere) <= _MOST_DENSE:
         step = pseudo_inverse(form_matrix(product, nowhere)) @ change
     else:
-        tol = float(jnp.finfo(change.dtype).eps) ** 0.6
+        tol = float(jnp.finfo(change.dtype).eps) ** _SOLVED_DIGITS
         step, _ = gmres(
-            product, change, tol=tol, restart=200, maxiter=5, solve_method="incremental"
+            product,
+            change,
+            tol=tol,
+            restart=_KRYLOV_SIZE,
+            maxiter=_N_RESTARTS,
+            solve_method="incremental",
         )
     _, tangent = jax.jvp(locate, (nowhere, start), (step, start_tangent))
     return solution, tangent

@@ -21,6 +21,9 @@ from bssjax._runtime.tracing import all_finite, compiled, is_traced
 _COMPLEX = ("mixing", "means", "offset", "mixing_mean", "sources", "pilots")
 # Probabilities that were typed to three digits still sum to 1.
 _TYPED = 1e-3
+# Rounding x warns if, in this many of its rows, it costs this share of a standard deviation.
+_N_COMPARED, _MOST_ROUNDING = 1024, 0.01
+_ASYMMETRY = 1e-4  # of a correlation matrix that was summed in float32
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -145,8 +148,9 @@ def check_data(x: Any, name: str = "x") -> Inexact[Array, "T m"]:
             f"{name} must be finite, but {found} (bssjax.separate treats NaN as missing)"
         )
     if not is_traced(x) and x.dtype.itemsize < given.dtype.itemsize:
-        some = np.asarray(given[:: 1 + len(x) // 1024])
-        if (abs(some.astype(x.dtype) - some).max(0) > 0.01 * some.std(0))[some.std(0) > 0].any():
+        some = np.asarray(given[:: 1 + len(x) // _N_COMPARED])
+        spread = some.std(0)
+        if (abs(some.astype(x.dtype) - some).max(0) > _MOST_ROUNDING * spread)[spread > 0].any():
             warnings.warn(
                 f"{name} has an offset so large that {x.dtype} loses its variation: subtract its "
                 "mean, or turn on jax_enable_x64",
@@ -218,7 +222,7 @@ def check_mixture(mixture: Mixture, dtype: np.dtype) -> Mixture:
 def _is_covariance(matrix: np.ndarray) -> bool:
     scale = np.sqrt(np.diag(matrix).real.astype(float))
     correlation = matrix / np.outer(scale, scale)
-    symmetric = np.allclose(correlation, correlation.conj().T, atol=1e-4)
+    symmetric = np.allclose(correlation, correlation.conj().T, atol=_ASYMMETRY)
     return bool(symmetric and np.linalg.eigvalsh(correlation)[0] > 0)
 
 

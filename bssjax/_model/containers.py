@@ -19,6 +19,8 @@ Numbers: TypeAlias = Any
 PerSource: TypeAlias = Inexact[Array | np.ndarray, " n"]
 
 PARAMETERS = ("mixing", "weights", "means", "variances", "noise", "offset")
+# Stands for log 0 where it is added to others, and infinity would give NaN.
+LOG_ZERO = -1e30
 # What "source_prior" stands for in `learn`. A prior that is no `Mixture` learns all or none.
 SOURCE_PARAMETERS = ("weights", "means", "variances")
 
@@ -173,7 +175,7 @@ def take_learnt(learn: tuple[str, ...], new: Model, old: Model) -> Model:
 def log_weights(weights: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """log(weights), with a padded 0 giving a huge negative number and a gradient of 0."""
     present = weights != 0
-    return jnp.where(present, jnp.log(jnp.where(present, weights, 1)), -1e30)
+    return jnp.where(present, jnp.log(jnp.where(present, weights, 1)), LOG_ZERO)
 
 
 def with_weights(model: Model, weights: Numbers) -> Model:

@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 from bssjax._model.algebra import log_normalizer, n_parts, power
 from bssjax._model.containers import Mixture, Model, Numbers, Prior, log_weights, source_moments
 
+_EXACT = 1e-20  # stands for the share of variance of an exact symbol, whose log is not finite
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -46,7 +48,9 @@ def log_prior(model: Model, prior: Prior) -> Float[Array, ""]:
         total += jnp.where(present, terms, 0).sum()
     if isinstance(prior, GuardedPrior):
         share = variances / source_moments(model.mixture)[1][:, None]
-        terms = 2 * log_weights(model.mixture.weights) + jnp.log(share + 1e-20)
+        terms = 2 * log_weights(model.mixture.weights) + jnp.log(
+            share + _EXACT
+        )
         total += prior.pseudo_count * jnp.where(present, terms, 0).sum()
     return total
 

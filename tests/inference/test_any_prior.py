@@ -95,7 +95,7 @@ def test_more_sources_than_sensors_and_data_for_each_sample():
     assert abs((found - mean) / np.diagonal(covariance, 0, 1, 2) ** 0.5).max() < 0.1
 
 
-@pytest.mark.parametrize("unit", [0, 0.5j])
+@pytest.mark.parametrize("unit", [0, pytest.param(0.5j, marks=pytest.mark.slow)])
 def test_a_copy_of_a_mixture_agrees_with_it(unit):
     means = np.array([[-0.5, 1], [0, 0]]) * (1 + unit)
     mixture = bssjax.Mixture([[0.6, 0.4], [0.7, 0.3]], means, [[0.3, 0.6], [0.2, 2]])
@@ -112,6 +112,7 @@ def test_a_copy_of_a_mixture_agrees_with_it(unit):
         bssjax.check_source_prior(prior, is_complex=bool(unit))
 
 
+@pytest.mark.slow
 def test_a_fit_learns_the_fields_and_its_intervals_and_draws_cover():
     truth, _ = laplace_problem(0.1, 1)
     draw = jax.device_get(bssjax.sample(jax.random.key(0), truth, 2000))
