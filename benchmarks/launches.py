@@ -15,7 +15,7 @@ from benchmarks import machine
 from benchmarks.suite import Row
 from bssjax._runtime import programs
 
-PROGRAMS = {"tabulate": "tables", "sum_samples": "sums, a chunk", "_iterate": "step"}
+PROGRAMS = {"tabulate": "tables", "sum_samples": "sums, a chunk", "take_step": "step"}
 KINDS = {
     "`while`": ("while",),
     "`cond`": ("cond",),

@@ -12,7 +12,7 @@ import numpy as np
 import bssjax
 from benchmarks import accuracy, awkward, machine, peers, recordings, scores, suite
 from benchmarks.suite import Row
-from bssjax._search.mixtures import pad
+from bssjax._stages.mixtures import pad
 from bssjax.sklearn import BayesianICA
 
 

@@ -7,6 +7,7 @@ from bssjax import _moved, metrics, steps
 from bssjax._algorithms.em import PenalizedEM
 from bssjax._algorithms.jmap import JMAP, HierarchicalJMAP
 from bssjax._algorithms.quasi_newton import QuasiNewton
+from bssjax._estimate.estimate import Estimate, estimate
 from bssjax._inference.queries import log_likelihood, posterior, sample_posterior
 from bssjax._inference.results import Posterior
 from bssjax._inference.samples import shard
@@ -17,9 +18,9 @@ from bssjax._model.prior_check import check_source_prior
 from bssjax._model.sampling import Draw, sample
 from bssjax._model.source_prior import SourcePrior
 from bssjax._recording.screening import SeparationWarning
-from bssjax._search.initialize import initialize
 from bssjax._separate.result import Separation
 from bssjax._separate.separate import separate
+from bssjax._stages.initialize import initialize
 from bssjax._studies.monte_carlo import MonteCarlo, monte_carlo
 from bssjax._studies.uncertainty import cramer_rao_bound, standard_errors
 
@@ -30,6 +31,7 @@ __version__ = "0.1.0"
 __all__ = [
     "JMAP",
     "Draw",
+    "Estimate",
     "Fit",
     "HierarchicalJMAP",
     "History",
@@ -46,6 +48,7 @@ __all__ = [
     "Status",
     "check_source_prior",
     "cramer_rao_bound",
+    "estimate",
     "fit",
     "initialize",
     "log_likelihood",

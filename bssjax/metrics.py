@@ -31,7 +31,7 @@ def _check(estimate: Array, truth: Array) -> None:
         )
 
 
-def _assign(similarity: Float[Array, "n n"]) -> Int[Array, " n"]:
+def assign(similarity: Float[Array, "n n"]) -> Int[Array, " n"]:
     """For each row, its column in the best one-to-one matching."""
     from optax.assignment import hungarian_algorithm  # slow to import
 
@@ -54,7 +54,7 @@ def _match(estimate: Inexact[Array, "a n"], truth: Inexact[Array, "a n"]) -> tup
     """The order and the phases that bring the estimate's columns nearest to the truth's."""
     _check(estimate, truth)
     cosines = adjoint(_unit(truth)) @ _unit(estimate)
-    order = _assign(abs(cosines))
+    order = assign(abs(cosines))
     return order, phase(jnp.diagonal(cosines[:, order])).conj()
 
 
@@ -158,6 +158,6 @@ def _label_error(estimate: Int[Array, "T n"], truth: Int[Array, "T n"], n_labels
     confusions = jnp.einsum("tia,tjb->ijab", true, guessed)
 
     def best_total(matrix: Float[Array, "a a"]) -> Float[Array, ""]:
-        return jnp.trace(matrix[:, _assign(matrix)])
+        return jnp.trace(matrix[:, assign(matrix)])
 
     return 1 - best_total(jax.vmap(jax.vmap(best_total))(confusions)) / truth.size

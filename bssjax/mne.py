@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from bssjax._model.checks import check_choice, check_count
-from bssjax._recording.precision import WEAKEST
 from bssjax._recording.screening import Named
 from bssjax._runtime.optional import require
 from bssjax._separate.separate import separate
+from bssjax._stages.channels import WEAKEST
 
 _mne = require("mne", "bssjax.mne")
 

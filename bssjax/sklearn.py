@@ -9,7 +9,7 @@ from jaxtyping import Float
 from bssjax._model.checks import check_choice, check_count
 from bssjax._recording.screening import Named
 from bssjax._runtime.optional import require
-from bssjax._search.alone import noise_whitener
+from bssjax._search.reduced import noise_whitener
 from bssjax._separate.infer import total_log_likelihood
 from bssjax._separate.result import Separation
 from bssjax._separate.separate import separate

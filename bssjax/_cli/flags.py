@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bssjax._inference.engines import ENGINES
-from bssjax._search.noise import NOISES
+from bssjax._stages.noise import NOISES
 
 READING = (
     *("columns", "time_column", "variable", "transpose", "header"),

@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from bssjax._cli import flags, folder, report
-from bssjax._recording.screening import Named, SeparationWarning
-from bssjax._search.knowledge import MOST_SOURCES
+from bssjax._recording.screening import MOST_SOURCES, Named, SeparationWarning
 from bssjax._separate.result import Separation
 from bssjax._separate.saved import load_fit, save_fit
 from bssjax._separate.separate import separate

@@ -48,9 +48,7 @@ def log_prior(model: Model, prior: Prior) -> Float[Array, ""]:
         total += jnp.where(present, terms, 0).sum()
     if isinstance(prior, GuardedPrior):
         share = variances / source_moments(model.mixture)[1][:, None]
-        terms = 2 * log_weights(model.mixture.weights) + jnp.log(
-            share + _EXACT
-        )
+        terms = 2 * log_weights(model.mixture.weights) + jnp.log(share + _EXACT)
         total += prior.pseudo_count * jnp.where(present, terms, 0).sum()
     return total
 

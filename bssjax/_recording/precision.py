@@ -4,11 +4,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from bssjax._model.algebra import adjoint, power
+from bssjax._stages.channels import WEAKEST
 
 Rows = Inexact[np.ndarray, "S m"]
-
-# Directions weaker than this share of the strongest are beyond a fit in float32.
-WEAKEST = 1e-5
 
 
 def lattice(rows: Rows) -> tuple[Float[np.ndarray, " m"], Bool[np.ndarray, " m"]]:
@@ -23,7 +21,7 @@ def lattice(rows: Rows) -> tuple[Float[np.ndarray, " m"], Bool[np.ndarray, " m"]
     return np.where(whole.sum(1) > 0.9 * n_gaps, step[:, 0], 0), n_gaps > 32
 
 
-def are_symbols(rows: Rows) -> bool:
+def rows_recur(rows: Rows) -> bool:
     """Whether every row recurs. A rounded signal has rare rows at its edges; symbols have none."""
     keys = (rows * np.random.default_rng(0).normal(size=rows.shape[1])).sum(1)
     return bool(np.unique(keys, return_counts=True)[1].min() > 2)
@@ -43,13 +41,12 @@ def real_directions(
     scales: Float[np.ndarray, " m"],
     axes: Float[np.ndarray, "m m"],
     rounding: Float[np.ndarray, " m"],
-    deep: bool,
 ) -> Bool[np.ndarray, " m"]:
     """Which principal axes of the standardised rows hold more than the channels' `rounding`
-    variances. If `deep`, that includes some that are too weak for float32."""
+    variances. That includes some that are too weak for float32."""
     excess = scales**2 / np.maximum(power(axes) @ rounding, 1e-300)
     real = (excess > 3) & (scales > WEAKEST * scales[0])
-    faint = ~real & (excess > 1e4) & (scales > 1e-12 * scales[0]) & deep
+    faint = ~real & (excess > 1e4) & (scales > 1e-12 * scales[0])
     if faint.any():
         # Values may have been rounded as floats and then scaled, which leaves no other trace than
         # an error that grows with them.

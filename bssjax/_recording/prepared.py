@@ -1,6 +1,5 @@
 """A recording made ready for fitting: screened, standardised and shuffled."""
 
-import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,11 +16,11 @@ from bssjax._recording.fills import filled_rows, find_fills, without_fills
 from bssjax._recording.screening import MOST_SOURCES, Raw, name_channels, warn
 from bssjax._recording.units import find_units, reduced_units
 from bssjax._runtime.blas import one_blas_thread
+from bssjax._stages.redundancy import STRETCH_SAMPLES
+from bssjax._stages.search import SEARCH_SAMPLES
 
 # Of a memory-mapped recording, this many numbers are held in memory and the rest is streamed.
 _RESIDENT_NUMBERS = 2**22
-# Choices of start, mixture size and noise form are made on at most this many samples.
-PILOT_SAMPLES = 2**15
 # Up to this many channels, all are fitted however few the sources.
 _FEW_CHANNELS = 24
 # The factors of a recording with more come from at most this many of its numbers.
@@ -112,24 +111,14 @@ class Prepared:
             self.rows[self.count : self.count + len(z)] = z
             self.count += len(z)
         self.rows = self.rows[: self.count]
-        self.pilot_count = min(self.count, PILOT_SAMPLES)
         self.total = round(self.count * len(x) / n_held)
 
     @functools.cached_property
     def stretch(self) -> Float[np.ndarray, "S r"]:
         """Samples from the middle of the recording, in their order."""
-        length = min(len(self.x), 2**14, 2**22 // self.x.shape[1])
+        length = min(len(self.x), STRETCH_SAMPLES, _RESIDENT_NUMBERS // self.x.shape[1])
         start = (len(self.x) - length) // 2
         return self.read(start, start + length)
-
-    def with_rows(self, rows: Float[np.ndarray, "S r"]) -> "Prepared":
-        """The same channels, with other samples to fit: ones that are taken as independent."""
-        other = copy.copy(self)
-        shuffled = np.random.default_rng(self._seed).permutation(len(rows))
-        other.rows, other.streams = rows[shuffled].astype(self.dtype), False
-        other.count = other.total = len(rows)
-        other.pilot_count, other.stretch = min(len(rows), PILOT_SAMPLES), other.rows[:0]
-        return other
 
     def read(self, start: int, stop: int) -> Float[np.ndarray, "S r"]:
         """The usable samples among these rows of the recording, in their order."""
@@ -147,7 +136,7 @@ class Prepared:
 
     def _refuse_high_rank(self, held: Raw, constants: np.ndarray) -> None:
         """The rank of some sound rows, which that of all cannot be below."""
-        rows = self.faults.as_missing(held[:PILOT_SAMPLES])
+        rows = self.faults.as_missing(held[:SEARCH_SAMPLES])
         rows = rows[np.flatnonzero(~np.isnan(rows)[:, self._live].any(1))[:_RANK_SAMPLES]]
         if len(rows) <= self._live.sum():
             return
@@ -168,8 +157,8 @@ class Prepared:
         return np.asarray(self.faults.without_glitches(rows)[:, live], widest(rows)), sides
 
     def _complete_rows(self, held: Raw, names: Sequence[Any]) -> tuple[np.ndarray, Any]:
-        """Pilot rows, and their lattice. Gaps are filled only if too few rows have none."""
-        rows, sides = self._screen(held[:PILOT_SAMPLES])
+        """The search's rows, and their lattice. Gaps are filled only if too few rows have none."""
+        rows, sides = self._screen(held[:SEARCH_SAMPLES])
         n_live, whole = rows.shape[1], ~np.isnan(rows @ np.ones(rows.shape[1]))
         enough = min(len(held) / 2, max(2000, 200 * n_live))
         few = whole.mean() * len(held) < enough or whole.sum() < n_live + 2
@@ -201,7 +190,7 @@ class Prepared:
             sides = np.zeros(rows.shape, np.int8) if sides is None else sides
             rows = self._gaussian.fill(rows, sides, rng)
         rows = rows - units.centre[self._live]
-        if units.knows_noise and (incomplete or sides is not None):
+        if units.channels.n_left_out and (incomplete or sides is not None):
             rows = rows if sides is None else np.where(sides == 0, rows, np.nan)
             rows = gaps.fill_from_span(rows, units.reduce, units.expand)
         if units.dither.any():

@@ -10,12 +10,30 @@ from jaxtyping import Bool, Float, Inexact
 from bssjax._model.algebra import adjoint, n_parts, power
 from bssjax._model.containers import Model, Prior
 from bssjax._recording import precision
-from bssjax._recording.factors import find_factors
 from bssjax._recording.gaps import fill_from_span
-from bssjax._recording.precision import WEAKEST, Rows
+from bssjax._recording.precision import Rows
+from bssjax._stages.channels import (
+    LEAST_NOISE,
+    WEAKEST,
+    Channels,
+    are_alike,
+    covariance_root,
+    describe_channels,
+    principal_axes,
+    standardize,
+    unexplained,
+)
+from bssjax._stages.constraints import scale_prior
+from bssjax._stages.factors import find_factors
 
-# Channels whose variances differ by more than this are not tried with equal noise.
-_SAME_UNITS = 1e3
+# Mixtures can resolve a lattice whose rounding is this share of the most that a noise can be.
+_COARSE = 1e-3
+# The noise of factors is known, so its floor need only be well below it.
+_FACTOR_FLOOR = 1e-4
+# Gaps are filled from the factors, and these found again, this many times.
+_REFILLS = 2
+# Up to this many channels, a square root of the covariance is cheaper to use than the samples.
+_SQUARE_ROOT_CHANNELS = 1024
 
 
 @dataclass(frozen=True)
@@ -27,17 +45,11 @@ class Units:
     expand: Inexact[np.ndarray, "live r"]
     reduce: Inexact[np.ndarray, "r live"]
     rank: int
-    covariance: Inexact[np.ndarray, "r r"]
-    noise_floor: Float[np.ndarray, " r"]
-    # The noise starts as a multiple of this: equal in the user's units, if `may_be_equal`.
-    noise_pattern: Float[np.ndarray, " r"]
-    may_be_equal: bool
+    channels: Channels
     # The width of the uniform noise that is added to each channel, to hide a coarse lattice.
     dither: Float[np.ndarray, " live"]
-    # Where z are not channels, the channels' noise that `noise_pattern` stands for.
+    # Where z are not channels, the channels' noise that their `noise_pattern` stands for.
     channel_noise: Float[np.ndarray, " live"] | None = None
-    # Whether the channels that were left behind showed `noise_pattern` to be the noise itself.
-    knows_noise: bool = False
 
     def noise_inward(self, noise_var: np.ndarray) -> np.ndarray:
         if noise_var.ndim == 2:
@@ -45,19 +57,13 @@ class Units:
         return power(self.reduce) @ np.broadcast_to(noise_var, self.live.shape)[self.live]
 
     def prior_inward(self, prior: Prior) -> Prior:
-        if prior.mixing_var is None:
-            return prior
-        scale = np.diag(self.reduce)[:, None]
-        return prior.replace(
-            mixing_mean=prior.mixing_mean[self.live] * scale,
-            mixing_var=prior.mixing_var[self.live] * scale**2,
-        )
+        return scale_prior(prior, self.live, np.diag(self.reduce))
 
     def is_equal(self, noise_var: np.ndarray) -> bool:
         """Whether a noise of the fit is one variance for all of the user's channels."""
-        if not self.may_be_equal or noise_var.ndim == 2:
+        if not self.channels.may_be_equal or noise_var.ndim == 2:
             return False
-        ratio = noise_var / self.noise_pattern
+        ratio = noise_var / self.channels.noise_pattern
         return bool(np.ptp(ratio) < 1e-3 * ratio.mean())
 
     def model_outward(self, model: Model, equal_noise: bool) -> Model:
@@ -73,7 +79,7 @@ class Units:
     def _noise_outward(self, noise_var: np.ndarray, equal: bool) -> np.ndarray:
         n_live, rank = self.expand.shape
         if self.channel_noise is not None:
-            noise = self.channel_noise * (noise_var / self.noise_pattern).mean()
+            noise = self.channel_noise * (noise_var / self.channels.noise_pattern).mean()
         elif noise_var.ndim == 1 and (equal or rank == n_live):
             noise = power(self.expand) @ noise_var * n_live / rank
             noise = np.maximum(noise - self.dither**2 / 12, noise / 2)
@@ -99,9 +105,11 @@ class Units:
     def log_volume(self) -> float:
         """What a sample's log-density loses on the way out."""
         lost = np.log(abs(np.diag(np.linalg.qr(self.expand, "r")))).sum()
-        if self.knows_noise and self.channel_noise is not None:
+        if self.channels.n_left_out and self.channel_noise is not None:
             n_live, rank = self.expand.shape
-            lost = (np.log(self.channel_noise).sum() - np.log(self.noise_pattern).sum()) / 2
+            lost = (
+                np.log(self.channel_noise).sum() - np.log(self.channels.noise_pattern).sum()
+            ) / 2
             lost += (n_live - rank) * np.log(2 * np.pi * np.e) / 2
         return float(lost) * n_parts(self.centre)
 
@@ -118,23 +126,11 @@ def _channel_basis(span: Float[np.ndarray, "m r"]) -> Float[np.ndarray, "m r"]:
 
 def _standardize(rows: Rows, live: np.ndarray, constants: np.ndarray) -> tuple[Any, ...]:
     """The centre of all channels; and the live ones standardised, their spreads and ranges."""
-    centre, gaps = np.nan_to_num(constants), np.isnan(rows.sum())
-    centre[live] = np.nanmean(rows, 0) if gaps else rows.mean(0)
-    unit = rows - centre[live]
-    size = np.fmax.reduce(abs(unit), 0)
-    size = np.where(size > 0, size, 1)
-    unit /= size
-    spread = np.sqrt((np.nanmean if gaps else np.mean)(power(unit), 0))
-    spread = np.where(spread > 0, spread, 1)
-    unit /= spread
-    spread = spread * size
+    centre = np.nan_to_num(constants)
+    centre[live], unit, spread, size = standardize(rows)
     if spread.max() > 1e150 or spread.min() < 1e-150:
         raise ValueError("the variance of x does not fit in float64: rescale it")
     return centre, unit, spread, size
-
-
-def _alike(variances: np.ndarray) -> bool:
-    return bool(variances.max() < _SAME_UNITS * variances.min())
 
 
 def find_units(
@@ -152,8 +148,8 @@ def find_units(
     step, fine = steps
     # A few levels say nothing of the rank: they may be a switch's, or a rare count's.
     rounding = (np.maximum(precision.float_spacing(rows), step * fine) / spread) ** 2 / 12
-    _, scales, axes = np.linalg.svd(np.linalg.qr(unit, "r") / np.sqrt(len(unit)))
-    real = precision.real_directions(unit, scales, axes, rounding, deep=True)
+    scales, axes = principal_axes(unit)
+    real = precision.real_directions(unit, scales, axes, rounding)
     wants_all = n_sources is None or (n_sources != "auto" and n_sources >= real.sum())
     steep = scales[real].min() < 10 * WEAKEST * scales[0]
     if steep and wants_all and noise in ("auto", "none") and not keep_channels:
@@ -161,44 +157,27 @@ def find_units(
     real &= scales > WEAKEST * scales[0]
 
     expand, reduce = np.diag(spread), np.diag(1 / spread)
-    same_units = True
     if not real.all() and not keep_channels:
-        same_units = noise == "equal" or _alike(spread**2) or _alike(size**2)
+        same_units = noise == "equal" or are_alike(spread) or are_alike(size)
         measure = np.ones_like(spread) if same_units else spread
         basis = _channel_basis((spread / measure)[:, None] * axes[real].T)
         scale = ((unit * spread / measure) @ basis.conj()).std(0)
         expand, reduce = measure[:, None] * basis * scale, adjoint(basis / scale) / measure
 
     inward = reduce * spread
-    root = inward @ axes.T * np.maximum(scales, WEAKEST * scales[0])
-    # What the other coordinates leave unexplained of each: the most that its noise can be.
-    own = 1 / power(np.linalg.pinv(root)).sum(0)
-    norms = np.linalg.norm(expand / spread.max(), axis=0) ** 2
-    may_be_equal = noise == "equal" or (same_units and (_alike(own * norms) or _alike(size**2)))
-    pattern = 1 / norms if may_be_equal else own
-    floor = np.maximum(1e-7 * own + 1e-12, np.minimum(power(inward) @ rounding / 4, 0.1 * own))
-
+    root = inward @ covariance_root(scales, axes)
     # Mixtures would fit a lattice that they can resolve, and turn the sources to face it.
-    coarse = (step / spread) ** 2 / 12 > 1e-3 * own.min()
-    dither = (
-        step * (coarse.any() and not keep_channels and not precision.are_symbols(rows)) * coarse
-    )
+    coarse = (step / spread) ** 2 / 12 > _COARSE * unexplained(root).min()
+    dithers = coarse.any() and not keep_channels and not precision.rows_recur(rows)
+    dither = step * coarse * dithers
     added = reduce * dither / 12**0.5
-    floor = np.maximum(floor, np.minimum(power(added).sum(1), 0.1 * own))
-    covariance = root @ adjoint(root) + added @ adjoint(added)
-    pattern = pattern / pattern.mean()
-    return Units(
-        live,
-        centre,
-        expand,
-        reduce,
-        int(real.sum()),
-        covariance,
-        floor,
-        pattern,
-        may_be_equal,
-        dither,
+    channels = describe_channels(
+        np.hstack([root, added]) if dithers else root,
+        np.linalg.norm(expand / spread.max(), axis=0),
+        noise == "equal" or are_alike(size),
+        np.maximum(power(inward) @ rounding / 4, power(added).sum(1)),
     )
+    return Units(live, centre, expand, reduce, int(real.sum()), channels, dither)
 
 
 def _whitened(
@@ -208,9 +187,8 @@ def _whitened(
     expand, reduce = spread[:, None] * axes.T * scales, axes.conj() / scales[:, None] / spread
     rank, ones = len(scales), np.ones(len(scales))
     own = 1 / power(reduce).sum(0) / len(spread)
-    return Units(
-        live, centre, expand, reduce, rank, np.eye(rank), 1e-7 * ones, ones, False, 0 * spread, own
-    )
+    channels = Channels(np.eye(rank), LEAST_NOISE * ones, ones, False)
+    return Units(live, centre, expand, reduce, rank, channels, 0 * spread, own)
 
 
 def reduced_units(
@@ -224,41 +202,33 @@ def reduced_units(
     """The `n_sources` leading factors of `rows`, which may have gaps. The other directions hold
     only noise, so they fix it and can be left behind."""
     centre, unit, spread, size = _standardize(rows, live, constants)
-    same_units = noise == "equal" or _alike(size**2) or _alike(spread**2)
+    same_units = noise == "equal" or are_alike(size) or are_alike(spread)
     measure = (spread.max() / spread) ** 2 if same_units else np.ones_like(spread)
     if noise_var is not None:
         measure, noise = np.broadcast_to(noise_var, live.shape)[live] / spread**2, "equal"
-    elif noise == "auto" and not same_units:
-        noise = "per_channel"
-    missing = np.isnan(unit)
+    forced = noise == "per_channel" or (noise == "auto" and not same_units)
+    per_channel, missing = None if noise == "equal" else forced, np.isnan(unit)
     filled = np.where(missing, 0, unit) if missing.any() else unit
-    for turn in range(3 if missing.any() else 1):
-        found = find_factors(_root(filled), len(unit), n_sources, measure, noise)
+    for turn in range(1 + _REFILLS * missing.any()):
+        found = find_factors(_root(filled), len(unit), n_sources, measure, per_channel)
         width, scale = np.sqrt(found.noise_var), np.sqrt(found.power)
         expand, reduce = width[:, None] * found.axes * scale, (found.axes / scale).T / width
-        if missing.any() and turn < 2:
+        if missing.any() and turn < _REFILLS:
             noisy = np.random.default_rng(0).normal(size=unit.shape) * width * missing
             filled = fill_from_span(unit, reduce, expand) + turn * noisy
-    pattern = np.maximum(1 / found.power, 1e-12)
-    return Units(
-        live,
-        centre,
-        spread[:, None] * expand,
-        reduce / spread,
-        n_sources,
-        np.eye(n_sources),
-        1e-4 * pattern,
-        pattern,
-        same_units and found.equal,
-        0 * spread,
-        found.noise_var * spread**2,
-        knows_noise=True,
+    pattern, n_left_out = (
+        np.maximum(1 / found.power, LEAST_NOISE * WEAKEST),
+        len(spread) - n_sources,
     )
+    equal = bool(same_units and found.equal)
+    channels = Channels(np.eye(n_sources), _FACTOR_FLOOR * pattern, pattern, equal, n_left_out)
+    maps = spread[:, None] * expand, reduce / spread
+    return Units(live, centre, *maps, n_sources, channels, 0 * spread, found.noise_var * spread**2)
 
 
 def _root(unit: Rows) -> Float[np.ndarray, "p m"]:
     """A matrix whose square is the covariance: a square one if that is cheaper to multiply by."""
-    if unit.shape[1] > min(len(unit), 1024):
+    if unit.shape[1] > min(len(unit), _SQUARE_ROOT_CHANNELS):
         return unit / np.sqrt(len(unit))
     values, vectors = np.linalg.eigh(unit.T @ unit / len(unit))
     return (vectors * np.sqrt(np.maximum(values, 0))).T

@@ -1,13 +1,13 @@
 """What every layer needs of JAX's transformations."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Int
 
@@ -75,7 +75,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def choose(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+def choose(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
+    """This and the other control flow below are Python's own on values that are not JAX's, so
+    code that is written with them runs on NumPy arrays with nothing to compile."""
+    if not isinstance(condition, jax.Array):
+        return if_true if condition else if_false
     return jax.tree.map(lambda yes, no: jnp.where(condition, yes, no), if_true, if_false)
 
 
@@ -83,15 +87,61 @@ def all_finite(tree: Any) -> Bool[Array, ""]:
     return jnp.isfinite(jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])).all()
 
 
+def typed_as(tree: Tree, like: Any) -> Tree:
+    """With the dtypes of `like`, which a loop or a branch must keep."""
+
+    def convert(leaf: Any, other: Any) -> Any:
+        wanted = jnp.result_type(other)
+        return leaf if getattr(leaf, "dtype", None) is wanted else jnp.asarray(leaf, wanted)
+
+    return jax.tree.map(convert, tree, like)
+
+
 def iterate(
     xp: Any, going: Callable[[Tree], Any], body: Callable[[Tree], Tree], carry: Tree
 ) -> Tree:
-    """`lax.while_loop`, for code that also runs on NumPy arrays, when `xp` is NumPy."""
+    """`lax.while_loop`, or Python's if `xp` is NumPy."""
     if xp is not np:
-        return jax.lax.while_loop(going, body, carry)
+        return jax.lax.while_loop(going, lambda old: typed_as(body(old), old), carry)
     while going(carry):
         carry = body(carry)
     return carry
+
+
+def each(xp: Any, function: Callable[[Any], Tree], stacked: Any) -> Tree:
+    """`lax.map`: the function of each row of the pytree `stacked`, one after another."""
+    if xp is not np:
+        return jax.lax.map(function, stacked)
+    rows = (row_of(stacked, index) for index in range(len(jax.tree.leaves(stacked)[0])))
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(function, rows))
+
+
+def row_of(stacked: Tree, index: Any) -> Tree:
+    return jax.tree.map(lambda rows: rows[index], stacked)
+
+
+def switch(index: Any, branches: Sequence[Callable[[], Tree]], like: Tree) -> Tree:
+    if not isinstance(index, jax.Array):
+        return branches[index]()
+    return jax.lax.switch(index, [lambda one=one: typed_as(one(), like) for one in branches])
+
+
+def in_turn_on_cpu(function: Function) -> Function:
+    """Under `vmap` on a CPU, run the members one after another.
+
+    In step, each would wait for the slowest in every loop and take every branch that any takes,
+    and a CPU has no idle lanes to make up for that. Derivatives are those of the function itself.
+    """
+
+    @functools.wraps(function)
+    def batched(*arrays: Any) -> Any:
+        if jax.default_backend() != "cpu":
+            return function(*arrays)
+        in_turn = jax.custom_jvp(lambda *arrays: sequential_vmap(function)(*arrays))
+        in_turn.defjvp(lambda primals, tangents: jax.jvp(precise(function), primals, tangents))
+        return in_turn(*arrays)
+
+    return cast(Function, batched)
 
 
 @custom_vmap
@@ -104,14 +154,18 @@ def _anywhere_in_batch(_size: int, _batched: Any, condition: Bool[Array, " batch
     return _anywhere(condition.any()), False
 
 
-def run_if(condition: Bool[Array, ""], work: Callable[[], Tree], otherwise: Tree) -> Tree:
+def run_if(condition: Any, work: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`work()` where the condition holds, else `otherwise`.
 
     Under `vmap` a plain `lax.cond` always runs both branches. This skips the work unless some
     member of the batch needs it.
     """
+    if not isinstance(condition, jax.Array):
+        return work() if condition else otherwise
     return jax.lax.cond(
-        _anywhere(condition), lambda: choose(condition, work(), otherwise), lambda: otherwise
+        _anywhere(condition),
+        lambda: choose(condition, typed_as(work(), otherwise), otherwise),
+        lambda: otherwise,
     )
 
 
@@ -126,7 +180,7 @@ def repeat(
     """
 
     def step(index: Array, old: Array) -> Array:
-        return body(old, jax.tree.map(lambda rows: rows[index], stacked), shared)
+        return body(old, row_of(stacked, index), shared)
 
     return jax.lax.fori_loop(0, count, step, carry)
 

@@ -1,1 +1,1 @@
-"""The choices that are made on a pilot sample."""
+"""The stages run from the host, on a recording of any length, by programs that are kept."""

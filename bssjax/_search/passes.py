@@ -26,7 +26,7 @@ def is_cpu(device: Any) -> bool:
     return bool(device.platform == "cpu")
 
 
-def chunk_rows(n_channels: int, device: Any) -> int:
+def _chunk_size(n_channels: int, device: Any) -> int:
     return max(2 ** int(math.log2((2**20 if is_cpu(device) else 2**23) / n_channels)), 2**12)
 
 
@@ -51,7 +51,7 @@ class Passes:
 
     def __init__(self, data: Prepared, devices: list[Any]) -> None:
         self.data, self.devices = data, devices
-        self._size = chunk_rows(data.rows.shape[1], devices[0])
+        self._size = _chunk_size(data.rows.shape[1], devices[0])
         self._chunks: dict[int, jax.Array] = {}
         n_threads = max(len(devices), programs.count_cores() if is_cpu(devices[0]) else 2)
         self._pool = Pool(n_threads)
@@ -61,13 +61,13 @@ class Passes:
         self._chunks.clear()
 
     def plan(
-        self, engine: Engine, tables: Any, width: int, count: int | None
+        self, engine: Engine, tables: Any, width: int, count: int
     ) -> tuple[Callable[[Any], Any], Any]:
-        """The function from an engine's tables to its sums over the first `count` samples (None:
-        all), and the shapes of those sums. `tables` need only have the right shapes."""
+        """The function from an engine's tables to its sums over the first `count` samples,
+        and the shapes of those sums. `tables` need only have the right shapes."""
         data = self.data
-        streams = count is None and data.streams
-        n_rows = len(data.x) if streams else count or data.count
+        streams = count == data.total and data.streams
+        n_rows = len(data.x) if streams else min(count, data.count)
         block = block_rows(width, n_rows, self.devices[0])
         parts = list(self._parts(n_rows, block, 0 if streams else width))
         like = jax.ShapeDtypeStruct((self._size, data.rows.shape[1]), data.dtype)

@@ -1,11 +1,10 @@
 """Pilots: sources that are known in the first few samples."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Inexact
 
 from bssjax._inference.engines import Engine
 from bssjax._inference.samples import Samples
@@ -15,16 +14,9 @@ from bssjax._model.containers import Mixture, source_moments
 from bssjax._recording.prepared import Prepared
 from bssjax._runtime import programs
 from bssjax._search.passes import sum_samples
+from bssjax._stages.search import Pilots
 
 _AT_A_TIME = 64
-
-
-class Pilots(NamedTuple):
-    """Those of complete samples, with these samples in the units of the fit."""
-
-    rows: Inexact[np.ndarray, "P r"]
-    sources: Inexact[np.ndarray, "P n"]
-    log_ratio: Float[np.ndarray, "P n q"]
 
 
 def _logs(pilots: np.ndarray, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bssjax._model.containers import Mixture, Model
+from bssjax._moved import with_new_names
 from bssjax._runtime.atomic import atomic_path
 
 FORMAT_VERSION = 3
@@ -66,7 +67,9 @@ def read_archive(path: PathLike) -> dict[str, np.ndarray]:
     for name in map(str, np.ravel(arrays.get(_CONTENTS, _CONTENTS))):
         if name not in arrays:
             raise ValueError(f"{path} is damaged: it lacks {name}")
-    return {name: value for name, value in arrays.items() if name not in (_MARK, _CONTENTS)}
+    return with_new_names(
+        {name: one for name, one in arrays.items() if name not in (_MARK, _CONTENTS)}
+    )
 
 
 def _read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:

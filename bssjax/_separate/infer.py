@@ -20,8 +20,7 @@ from bssjax._recording import screening
 from bssjax._recording.faults import Faults, no_faults
 from bssjax._recording.prepared import round_up
 from bssjax._runtime import programs
-from bssjax._search.alone import Reduced, noise_whitener
-from bssjax._search.doubt import Doubt
+from bssjax._search.reduced import Reduced, noise_whitener
 from bssjax._separate.summaries import (
     Question,
     by_enumeration,
@@ -29,6 +28,7 @@ from bssjax._separate.summaries import (
     unheard_var,
     with_gaps,
 )
+from bssjax._stages.uncertainty import Uncertainty
 from bssjax._structure.neighbours import Neighbours
 from bssjax._structure.pieces import infer_pieces
 
@@ -44,7 +44,7 @@ class Reader:
 
     model: Model
     expectation: str
-    doubt: Doubt | None
+    uncertainty: Uncertainty | None
     faults: Faults | None
     device: Any
 
@@ -54,8 +54,10 @@ class Reader:
         short = len(x) <= _SHORT
         for part in screening.chunks(x):
             rows, added = x[part], None
-            if self.doubt is not None and field in ("var", "interval"):
-                added = self.doubt.added_var(self._answer(Question("mean", short=short), rows))
+            if self.uncertainty is not None and field in ("var", "interval"):
+                added = self.uncertainty.added_var(
+                    self._answer(Question("mean", short=short), rows)
+                )
             out[part] = self._answer(Question(field, mass, added, short), rows)
 
     def fill_in_order(
@@ -66,7 +68,7 @@ class Reader:
         pieces = infer_pieces(self.model, neighbours, faults, x, labels, self.device)
         for where, mean, var, rows in pieces:
             if field in ("var", "interval"):
-                var = var + (0 if self.doubt is None else self.doubt.added_var(mean))
+                var = var + (0 if self.uncertainty is None else self.uncertainty.added_var(mean))
                 if (holed := np.isnan(rows[..., self.model.mixing.any(1)]).any(-1)).any():
                     var[holed] += unheard_var(self.model, rows[holed])
             if field == "interval":

@@ -10,20 +10,22 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
+from bssjax import _moved
 from bssjax._loop.driver import History
-from bssjax._model.algebra import n_parts, power, real_dtype, widest
+from bssjax._model.algebra import n_parts, real_dtype, widest
 from bssjax._model.checks import check_count, check_model, check_width
-from bssjax._model.containers import Model, source_moments
+from bssjax._model.containers import Model
 from bssjax._recording import screening
 from bssjax._recording.faults import Faults
 from bssjax._recording.fills import filled_rows
 from bssjax._runtime.atomic import atomic_path
-from bssjax._search.doubt import Doubt
 from bssjax._search.pilots import labels_of
 from bssjax._search.runner import Run
 from bssjax._separate import infer
 from bssjax._separate.archive import PathLike
 from bssjax._separate.stability import find_stability
+from bssjax._stages.convention import source_power
+from bssjax._stages.uncertainty import Uncertainty
 from bssjax._structure.fitting import Structure
 
 
@@ -50,7 +52,7 @@ class Separation:
     _requested: str = "auto"  # the engine that the user asked for
     _arrays: dict[str, np.ndarray] = field(default_factory=dict)
     # Older pickles lack these, and find the class's defaults.
-    _doubt: Doubt | None = None
+    _uncertainty: Uncertainty | None = None
     _faults: Faults | None = None
     _device: tuple[str, int] | None = None
     _runs: tuple[Run, ...] = ()
@@ -60,6 +62,9 @@ class Separation:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", check_model(self.model, wide=True))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_moved.with_new_names(state))
 
     @property
     def sources(self) -> Inexact[np.ndarray, "T n"]:
@@ -83,9 +88,12 @@ class Separation:
         It reaches about two standard errors to each side. A least of 0 means that the data do not
         fix the noise. It is None for a result that was not fitted with one.
         """
-        if self._doubt is None:
+        if self._uncertainty is None:
             return None
-        return self._doubt.low * self.model.noise_var, self._doubt.high * self.model.noise_var
+        return (
+            self._uncertainty.low * self.model.noise_var,
+            self._uncertainty.high * self.model.noise_var,
+        )
 
     def interval(
         self, mass: float = 0.9
@@ -180,7 +188,7 @@ class Separation:
 
     def _fill(self, out: np.ndarray, name: str, mass: float = 0.0) -> None:
         device = infer.find_device(self._device)
-        reader = infer.Reader(self.model, self._requested, self._doubt, self._faults, device)
+        reader = infer.Reader(self.model, self._requested, self._uncertainty, self._faults, device)
         if self._structure is not None and self._structure.neighbours is not None:
             return reader.fill_in_order(out, name, self._x, mass, self._structure.neighbours)
         rows = self._x.reshape(-1, self._x.shape[-1])
@@ -234,10 +242,6 @@ def describe_noise(result: Separation) -> str:
         return ""
     ends = " to ".join(f"{100 * float(f'{end / total:.2g}'):g}%" for end in (low, high))
     return f"the data do not fix the noise, which may be {ends} of it"
-
-
-def source_power(model: Model) -> Float[np.ndarray, " n"]:
-    return power(model.mixing).sum(0) * source_moments(model.mixture)[1]
 
 
 def check_new_file(out: PathLike | None) -> None:

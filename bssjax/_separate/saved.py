@@ -13,10 +13,10 @@ from bssjax._loop.driver import History
 from bssjax._model.checks import check_choice, check_model
 from bssjax._model.containers import Model
 from bssjax._recording.faults import Faults
-from bssjax._search.doubt import Doubt
 from bssjax._search.runner import Run
 from bssjax._separate.archive import PathLike, model_arrays, model_from, read_archive, write_archive
 from bssjax._separate.result import Separation
+from bssjax._stages.uncertainty import Uncertainty
 from bssjax._structure.fitting import N_AXES, Structure
 from bssjax._structure.neighbours import Neighbours
 
@@ -102,7 +102,7 @@ def _result_arrays(result: Separation) -> dict[str, Any]:
 def _learnt_arrays(result: Separation) -> dict[str, Any]:
     """What `apply` needs besides the model."""
     arrays: dict[str, Any] = {}
-    groups: dict[str, Any] = {"doubt": result._doubt, "faults": result._faults}
+    groups: dict[str, Any] = {"uncertainty": result._uncertainty, "faults": result._faults}
     if result._structure is not None:
         arrays["structure.kind"] = result._structure.kind
         groups["neighbours"] = result._structure.neighbours
@@ -119,9 +119,9 @@ def _learnt_from(arrays: Arrays, model: Model) -> dict[str, Any]:
         pairs = zip(fields(kind), shapes, strict=False)
         return kind(*(_take(arrays, f"{name}.{field.name}", shape) for field, shape in pairs))
 
-    if _has(arrays, "doubt"):
-        ends = (m,) if arrays["doubt.low"].ndim else ()
-        found["_doubt"] = group(Doubt, ends, ends, (n,), (n, n))
+    if _has(arrays, "uncertainty"):
+        ends = (m,) if arrays["uncertainty.low"].ndim else ()
+        found["_uncertainty"] = group(Uncertainty, ends, ends, (n,), (n, n))
     if _has(arrays, "faults"):
         found["_faults"] = group(Faults, *[(m,)] * 4)
         if "faults.fills" in arrays:

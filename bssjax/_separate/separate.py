@@ -11,23 +11,23 @@ from tqdm import tqdm
 from bssjax._inference.engines import ENGINES
 from bssjax._inference.samples import time_mesh
 from bssjax._model import checks
-from bssjax._model.algebra import n_parts
-from bssjax._model.containers import PARAMETERS, Mixture, Prior
+from bssjax._model.algebra import n_parts, widest
+from bssjax._model.containers import Mixture, Prior
 from bssjax._recording import screening
 from bssjax._recording.prepared import Prepared, Request
 from bssjax._recording.screening import warn
 from bssjax._runtime.blas import one_blas_thread
 from bssjax._runtime.programs import default_device
-from bssjax._search.knowledge import Knowledge, check_knowledge, complete_knowledge
-from bssjax._search.noise import NOISES
+from bssjax._search.outcome import fit_recording
 from bssjax._search.passes import Passes
 from bssjax._search.pilots import check_pilots
-from bssjax._search.plan import fit_recording
-from bssjax._search.runner import Run, Runner
+from bssjax._search.runner import Runner
 from bssjax._separate.archive import PathLike
 from bssjax._separate.checkpoint import Journal
-from bssjax._separate.report import present, review
+from bssjax._separate.report import present
 from bssjax._separate.result import Separation, attach, check_new_file
+from bssjax._separate.review import review
+from bssjax._stages.constraints import Constraints, check_constraints, complete_constraints
 from bssjax._structure.fitting import N_AXES, Structure, allow_for_neighbours, learn_neighbours
 from bssjax._structure.stretches import choose_transform
 
@@ -78,20 +78,20 @@ def separate(
     x, names, extent = screening.as_ordered(x, structure)
     checks.check_choice("expectation", expectation, ENGINES)
     checks.check_choice("outliers", outliers, ("auto", "keep"))
-    _check_together(x, structure, mixture, noise, noise_var)
+    _check_structure(x, structure, mixture)
     max_iter, seed = checks.check_count("max_iter", max_iter), checks.check_count("seed", seed, 0)
     check_new_file(out)
     if devices is not None and time_mesh(devices).is_multi_process:
         raise ValueError("separate runs in one process: across several, use fit with shard")
     devices = [default_device()] if devices is None else list(devices)
-    knowledge = check_knowledge(x, n_sources, mixture, noise_var, prior)
+    constraints = Constraints(n_sources, mixture, noise_var, prior)
+    constraints = check_constraints(constraints, noise, x.shape[1], widest(x))
     if pilots is not None:
-        pilots = check_pilots(pilots, knowledge.mixture, len(x))
+        pilots = check_pilots(pilots, constraints.mixture, len(x))
 
-    data, knowledge = _prepare(x, names, knowledge, noise, outliers, expectation, seed)
-    arguments = knowledge, pilots, extent, structure, expectation, seed, noise, outliers
-    journal, runs = Journal(checkpoint, data, arguments), list[Run]()
-    learn = tuple(name for name in PARAMETERS if name != "noise" or np.ndim(noise_var) < 2)
+    data, constraints = _prepare(x, names, constraints, noise, outliers, expectation, seed)
+    arguments = constraints, pilots, extent, structure, expectation, seed, noise, outliers
+    journal = Journal(checkpoint, data, arguments)
     hidden = None if progress is None else not progress
     bar = tqdm(desc="separate", unit=" passes", disable=hidden, delay=0 if progress else 2)
 
@@ -102,21 +102,21 @@ def separate(
     with bar, one_blas_thread():
         transformed = neighbours = None
         if structure is not None:
-            most = data.units.rank if knowledge.n_sources == "auto" else knowledge.n_sources
+            most = data.units.rank if constraints.n_sources == "auto" else constraints.n_sources
             transformed = choose_transform(data, extent, min(most, data.units.rank), seed)
-        samples = data if transformed is None else transformed.prepared(data)
+        samples = data if transformed is None else transformed.prepared(data, seed)
         with closing(Passes(samples, devices)) as passes:
-            runner = Runner(passes, expectation, max_iter, journal, report, learn, runs=runs)
-            outcome = fit_recording(runner, knowledge, pilots, noise, seed)
+            runner = Runner(passes, expectation, journal, report)
+            outcome = fit_recording(runner, constraints, pilots, noise, max_iter, seed)
         if transformed is not None:
-            outcome, colour = allow_for_neighbours(outcome, transformed, knowledge)
-        model, history, doubt = present(outcome, data.units, knowledge, noise)
+            outcome, colour = allow_for_neighbours(outcome, transformed, constraints)
+        model, history, uncertainty, order = present(outcome, data.units, constraints, noise)
         if transformed is not None:
             # The coefficients have no mean but the one that was taken out.
             model = model.replace(offset=data.units.centre)
             neighbours = learn_neighbours(model, data, transformed, colour, devices[0])
 
-    converged = review(outcome, knowledge, structure is None and n_parts(x) == 1)
+    converged = review(outcome, order, structure is None and n_parts(x) == 1)
     journal.save(model)
     options = {"structure": structure, "mixture": mixture, "noise": noise, "noise_var": noise_var}
     options |= {"outliers": outliers, "prior": prior, "expectation": expectation}
@@ -124,13 +124,13 @@ def separate(
         model,
         history,
         converged,
-        outcome.best.expectation,
+        outcome.best.state.expectation,
         outcome.evidence,
         _requested=expectation,
-        _doubt=doubt,
+        _uncertainty=uncertainty,
         _faults=data.faults,
         _device=(devices[0].platform, devices[0].id),
-        _runs=tuple(runs),
+        _runs=tuple(runner.runs),
         _pilots=pilots,
         _structure=structure and Structure(structure, neighbours),
         _refit=functools.partial(separate, max_iter=max_iter, progress=False, **options),
@@ -138,12 +138,7 @@ def separate(
     return attach(result, x, extent, out)
 
 
-def _check_together(
-    x: np.ndarray, structure: str | None, mixture: Mixture | None, noise: str, noise_var: Any
-) -> None:
-    checks.check_choice("noise", noise, NOISES)
-    if noise != "auto" and noise_var is not None:
-        raise ValueError(f"noise={noise!r} cannot go with a noise_var: give one or the other")
+def _check_structure(x: np.ndarray, structure: str | None, mixture: Mixture | None) -> None:
     if structure is not None and n_parts(x) == 2:
         raise ValueError("structure is for real data, and x is complex: leave it out")
     if structure is not None and mixture is not None:
@@ -156,19 +151,31 @@ def _check_together(
 def _prepare(
     x: np.ndarray,
     names: Sequence[Any],
-    knowledge: Knowledge,
+    constraints: Constraints,
     noise: str,
     outliers: str,
     expectation: str,
     seed: int,
-) -> tuple[Prepared, Knowledge]:
-    has_mixing_prior = knowledge.prior.mixing_var is not None
+) -> tuple[Prepared, Constraints]:
+    has_mixing_prior = constraints.prior.mixing_var is not None
     request = Request(
-        knowledge.n_sources, noise, knowledge.noise_var, outliers, has_mixing_prior, n_parts(x) == 2
+        constraints.n_sources,
+        noise,
+        constraints.noise_var,
+        outliers,
+        has_mixing_prior,
+        n_parts(x) == 2,
     )
     screening.check_size(x.shape, request.reducible_to)
     data = Prepared(x, names, seed, request)
     units = data.units
-    if knowledge.n_sources is None and units.rank < units.live.sum():
+    if constraints.n_sources is None and units.rank < units.live.sum():
         warn(f"the {units.live.sum()} channels have rank {units.rank}: found that many sources")
-    return data, complete_knowledge(knowledge, x, len(units.reduce), units.rank, expectation)
+    if (n_sources := constraints.n_sources or units.rank) == "auto":
+        return data, constraints
+    if n_sources > screening.MOST_SOURCES:
+        raise ValueError(
+            f"{n_sources} sources are too many: the limit for n_sources is {screening.MOST_SOURCES}"
+        )
+    constraints, n_fitted = constraints._replace(n_sources=n_sources), len(units.reduce)
+    return data, complete_constraints(constraints, x.shape[1], widest(x), n_fitted, expectation)

@@ -19,8 +19,8 @@ from bssjax._model.blurred import mixture_quantile as quantile
 from bssjax._model.containers import Mixture, Model, rescale, source_moments
 from bssjax._recording.prepared import round_up
 from bssjax._runtime import programs
-from bssjax._search.alone import in_pieces, load_cavities, noise_whitener, piece
-from bssjax._search.mixtures import most_gaussians, pad
+from bssjax._search.reduced import in_pieces, load_cavities, noise_whitener, piece, with_room
+from bssjax._stages.mixtures import pad
 
 # The samples that sweep together on the host hold about this many numbers.
 _BATCH_NUMBERS = 2**19
@@ -37,14 +37,6 @@ class Question(NamedTuple):
 
     def of(self, rows: np.ndarray) -> "Question":
         return self if self.added is None else self._replace(added=self.added[rows])
-
-
-def _widen(mixture: Mixture) -> Mixture:
-    """Padded to the size that the search compiled for, with no Gaussian renumbered."""
-    n_sources, size = mixture.weights.shape
-    room = (0, 0), (0, round_up(size, most_gaussians(n_sources)) - size)
-    weights, means, variances = (np.pad(field, room) for field in vars(mixture).values())
-    return Mixture(weights, means, np.where(weights > 0, variances, 1))
 
 
 def _interval(mass: Array, added: Array, weights: Array, means: Array, variances: Array) -> Array:
@@ -111,7 +103,7 @@ def by_enumeration(
     n_sources, n_labels = model.mixing.shape[1], count_labels(model.mixture)
     roomy = question.short and n_sources > 3  # so that one program serves all mixtures
     engine = Exact(round_up(n_labels, 256 if roomy else min(4**n_sources * 4, 64)))
-    given = cast((model.replace(mixture=_widen(model.mixture)), question.mass), dtype)
+    given = cast((model.replace(mixture=with_room(model.mixture)), question.mass), dtype)
     like = piece(
         device, engine.n_labels * (1 if question.field == "mean" else n_sources), y.shape[1], dtype
     )
@@ -127,7 +119,7 @@ def by_enumeration(
 def by_propagation(
     question: Question, model: Model, y: np.ndarray, device: Any, dtype: np.dtype
 ) -> np.ndarray:
-    core = cast(model.replace(mixture=_widen(model.mixture)), dtype)
+    core = cast(model.replace(mixture=with_room(model.mixture)), dtype)
     r, mean, unsettled, tau = load_cavities(device, core)(core, y)
     redone = _own_cavities(model, y[unsettled]) if unsettled.any() else None
     if question.field == "mean":
@@ -169,7 +161,7 @@ def _mean(mixture: Mixture, found: Cavities) -> np.ndarray:
 def _from_cavities(
     question: Question, mixture: Mixture, found: Cavities, device: Any, dtype: np.dtype
 ) -> np.ndarray:
-    given = cast((_widen(mixture), question.mass), dtype)
+    given = cast((with_room(mixture), question.mass), dtype)
     like = piece(device, given[0].weights.size, found.r.shape[1], dtype)
     real = jax.ShapeDtypeStruct(like.x.shape, real_dtype(dtype))
     program = programs.load(

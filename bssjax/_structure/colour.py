@@ -1,6 +1,6 @@
 """The noise's level in each band, where the data show that it is not white.
 
-As in `_search.noise_evidence`, noise shows in the covariance of two unmixed sources. Each product
+As in `_stages.noise_evidence`, noise shows in the covariance of two unmixed sources. Each product
 is weighted by the power around it, so the quiet coefficients of a band tell the most.
 """
 
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bssjax._model.containers import Model
-from bssjax._search.noise_evidence import linear_unmixing, standardize
+from bssjax._stages.noise_evidence import linear_unmixing, unit_sources
 from bssjax._structure import lapped
 from bssjax._structure.stretches import Transformed
 
@@ -48,7 +48,7 @@ def _level(
 def find_colour(model: Model, transformed: Transformed) -> tuple[np.ndarray, float] | None:
     """Each bin's noise over the mean, and that mean over the model's; or None for white. The model
     has no more sources than channels, and a variance for each."""
-    (mixing, _, _), (unmixing, _) = standardize(model), linear_unmixing(model)
+    mixing, (unmixing, _) = unit_sources(model).mixing, linear_unmixing(model)
     coefficients, usable = transformed.coefficients, transformed.usable
     y = lapped.mix(unmixing, coefficients)
     local, noise = (

@@ -14,7 +14,7 @@ from bssjax._inference.samples import Samples
 from bssjax._model.algebra import cast
 from bssjax._model.containers import Mixture, Model
 from bssjax._runtime import programs
-from bssjax._search.alone import in_pieces, piece
+from bssjax._search.reduced import in_pieces, piece
 from bssjax._structure.sweep import Heard, Swept, as_blocks, as_rows
 
 _USUAL_LABELS, _MOST_SOURCES, _RUNG_RATIO = 1300, 8, 8.0

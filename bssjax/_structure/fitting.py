@@ -8,13 +8,11 @@ import numpy as np
 
 from bssjax._model.containers import Model
 from bssjax._recording.prepared import Prepared
-from bssjax._search import mixtures
-from bssjax._search.histograms import standard_normal
-from bssjax._search.knowledge import Knowledge
-from bssjax._search.noise_evidence import linear_unmixing
-from bssjax._search.plan import Outcome
-from bssjax._search.runner import FEW_GAUSSIANS, Climb
-from bssjax._search.search import Search
+from bssjax._search.outcome import Outcome
+from bssjax._stages import mixtures
+from bssjax._stages.constraints import Constraints
+from bssjax._stages.noise_evidence import linear_unmixing
+from bssjax._stages.search import Fitted, Search
 from bssjax._structure import lapped
 from bssjax._structure.colour import find_colour
 from bssjax._structure.neighbours import Neighbours, learn
@@ -36,15 +34,15 @@ class Structure:
 
 
 def allow_for_neighbours(
-    outcome: Outcome, transformed: Transformed, knowledge: Knowledge
+    outcome: Outcome, transformed: Transformed, constraints: Constraints
 ) -> tuple[Outcome, np.ndarray]:
     """The search's outcome on the coefficients, refined; and the noise in each bin."""
     search, model, like = outcome.search, outcome.best.model, transformed.coefficients[:1]
     colour = np.ones_like(like.mean(lapped.frame_axes(like), keepdims=True))
     n_channels, n_sources = model.mixing.shape
-    if n_sources > n_channels or jax.tree.leaves(knowledge.prior):
+    if n_sources > n_channels or jax.tree.leaves(constraints.prior):
         return outcome, colour
-    unknown = search.noise != "none" and knowledge.noise_var is None
+    unknown = search.noise != "none" and constraints.noise_var is None
     learns_noise = unknown and search.noise_var is None and n_sources == n_channels
     refined = refine(search, model, transformed, colour, learns_noise)
     for _ in range(3 * unknown):
@@ -53,22 +51,21 @@ def allow_for_neighbours(
         colour, level = found
         model = refined.model.replace(noise_var=refined.model.noise_var * level)
         refined = refine(search, model, transformed, colour, learns_noise)
-    doubt = refined.doubt(outcome.doubt, learns_noise)
+    uncertainty = refined.uncertainty(outcome.uncertainty, learns_noise)
     best = _with_model(search, outcome.best, refined.model)
-    alike = int((refined.crosstalk.max(1) > _UNRESOLVED**2).sum())
-    return outcome._replace(best=best, doubt=doubt, n_alike=alike), colour
+    alike = refined.crosstalk.max(1) > _UNRESOLVED**2
+    return outcome._replace(best=best, uncertainty=uncertainty, alike=alike), colour
 
 
-def _with_model(search: Search, best: Climb, model: Model) -> Climb:
-    """The climb with this A and noise as its only iteration, and mixtures to suit them."""
-    data, (unmixing, tau) = search.runner.data, linear_unmixing(model)
-    normal = standard_normal(len(tau), 1, data.dtype)
-    rows = data.rows[: data.pilot_count] @ unmixing.T
-    mixture, _ = mixtures.choose(search, rows, tau, normal, FEW_GAUSSIANS)
+def _with_model(search: Search, best: Fitted, model: Model) -> Fitted:
+    """The fit with this A and noise as its only iteration, and mixtures to suit them."""
+    unmixing, tau = linear_unmixing(model)
+    rows = search.rows @ unmixing.T
+    mixture, _ = mixtures.best_mixtures(search, rows, tau, mixtures.FEW_GAUSSIANS)
     model = model.replace(mixture=mixture)
     last = jax.tree.map(lambda rows: rows[-1:], best.history)
     history = replace(last, **vars(jax.tree.map(lambda leaf: leaf[None], model)))
-    return replace(best, progress=best.progress._replace(model=model), history=history)
+    return best._replace(model=model, history=history)
 
 
 def learn_neighbours(

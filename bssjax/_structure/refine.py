@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Float
 
 from bssjax._model.containers import Model
-from bssjax._search import noise
-from bssjax._search.doubt import Doubt
-from bssjax._search.noise_evidence import NoiseEvidence, linear_unmixing, standardize
-from bssjax._search.search import Search
+from bssjax._stages import noise
+from bssjax._stages.noise_evidence import NoiseEvidence, judge_pairs, linear_unmixing, unit_sources
+from bssjax._stages.search import Search
+from bssjax._stages.uncertainty import Uncertainty
 from bssjax._structure import lapped
 from bssjax._structure.pairs import Pairs, Rows, local_power, weigh_pairs
 from bssjax._structure.stretches import SHORTER, Transformed
@@ -35,12 +35,12 @@ class Refined:
     high: float
     crosstalk: Float[np.ndarray, "n n"]  # the variance of each entry of a relative error in A
 
-    def doubt(self, of_search: Doubt, learnt_noise: bool) -> Doubt:
-        doubt = replace(of_search, crosstalk=self.crosstalk + np.diag(np.diag(of_search.crosstalk)))
+    def uncertainty(self, of_search: Uncertainty, learnt_noise: bool) -> Uncertainty:
+        found = replace(of_search, crosstalk=self.crosstalk + np.diag(np.diag(of_search.crosstalk)))
         if not learnt_noise:
-            return doubt
+            return found
         extra = (self.high - 1) * (1 - self.low / self.high) * linear_unmixing(self.model)[1]
-        return Doubt(np.asarray(self.low), np.asarray(self.high), extra, doubt.crosstalk)
+        return Uncertainty(np.asarray(self.low), np.asarray(self.high), extra, found.crosstalk)
 
 
 def _floors(y: Rows, local: Rows) -> tuple[Float[np.ndarray, " n"], float]:
@@ -57,30 +57,33 @@ def _evidence(
     (score, information), design = pairs.on_noise(), unmixing[i] * unmixing[j]
     score = score + information * (design @ noise_var)
     totals = score @ design, (design.T * information) @ design
-    chi_square = float((score**2 / information).sum())
-    return NoiseEvidence(count, *totals, chi_square, len(i), unmixing, np.ones(len(unmixing)))
+    verdict = judge_pairs((score**2 / information).sum(), len(i), *totals)
+    return NoiseEvidence(count, *totals, unmixing**2, np.ones(len(unmixing)), *verdict)
+
+
+def _along(found: NoiseEvidence, pattern: np.ndarray) -> tuple[float, float]:
+    information = pattern @ found.information @ pattern
+    return found._replace(score=pattern @ found.score, information=information).level()
 
 
 def _choose_noise(
     search: Search, found: NoiseEvidence, floors: np.ndarray, slack: float
 ) -> tuple[Float[np.ndarray, " m"], float, float]:
     """The noise, and its least and greatest multiple."""
-    units = search.runner.data.units
-    pattern, least = units.noise_pattern.astype(float), noise.negligible(search)
-    level, error = found.along(pattern)
-    gain = (found.per_channel()[0] - (max(level, 0) / error) ** 2) / found.dispersion
-    forced = search.noise == "per_channel" or not units.may_be_equal
+    channels = search.channels
+    pattern, least = channels.noise_pattern.astype(float), noise.negligible(channels)
+    level, error = _along(found, pattern)
+    gain = (found.explained - (max(level, 0) / error) ** 2) / found.dispersion
+    forced = search.noise == "per_channel" or not channels.may_be_equal
     if search.noise != "equal" and (forced or gain > (len(pattern) - 1) * math.log(found.count)):
         # Each channel's variance is drawn towards the common one, as far as it is in doubt.
-        tied = (
-            np.clip(level, 1e-6 * error, (floors / (found.unmixing**2 @ pattern)).min()) * pattern
-        )
+        tied = np.clip(level, 1e-6 * error, (floors / (found.slopes @ pattern)).min()) * pattern
         system = found.information / found.dispersion + np.diag(tied**-2.0)
         pattern = np.linalg.solve(system, found.score / found.dispersion + 1 / tied)
         pattern = np.maximum(pattern, 0.01 * tied)
-        level, error = found.along(pattern)
+        level, error = _along(found, pattern)
     reach = 2 * error * found.dispersion**0.5
-    bounds = floors / (found.unmixing**2 @ pattern)
+    bounds = floors / (found.slopes @ pattern)
     low, high = level - reach, min(level + reach, bounds.min() * (1 + 2 * slack))
     # One noise explains why all sources have the same floor, and nothing else does.
     if bounds.max() < (1.2 + 4 * slack) * bounds.min() and level + reach > 0.9 * bounds.min():
@@ -94,9 +97,8 @@ def refine(
     search: Search, model: Model, transformed: Transformed, colour: np.ndarray, learns_noise: bool
 ) -> Refined:
     """From a model with no more sources than channels. Their span stays as it is."""
-    mixing, mixture, _ = standardize(model)
-    model = Model(mixing, mixture, model.noise_var.astype(float), np.zeros(len(mixing)))
-    size, low, high = mixing.shape[1], 1.0, 1.0
+    model = unit_sources(model).replace(offset=np.zeros(len(model.mixing)))
+    size, low, high = model.mixing.shape[1], 1.0, 1.0
     i, j = np.triu_indices(size, 1)
     # Bursts tell sources apart in shorter frames than spectra do, so two lengths are heard.
     views = [

@@ -1,14 +1,16 @@
 """The stretches of a recording that are fitted, and the choice of their frame length."""
 
+import copy
 import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bssjax._recording.prepared import PILOT_SAMPLES, Prepared
-from bssjax._search.histograms import count_bins, fit_histograms
-from bssjax._search.rough import rough_separation
+from bssjax._recording.prepared import Prepared
+from bssjax._stages.histograms import count_bins, fit_histograms
+from bssjax._stages.ica import fast_ica
+from bssjax._stages.search import SEARCH_SAMPLES
 from bssjax._structure import lapped
 from bssjax._structure.lapped import Coefficients, Signals
 from bssjax._structure.mending import mend
@@ -38,9 +40,13 @@ class Transformed(NamedTuple):
         usable = lapped.in_frames(lapped.in_order(self.usable[None]), length)[0]
         return Transformed(lapped.forward(lapped.backward(self.coefficients), length), usable)
 
-    def prepared(self, data: Prepared) -> Prepared:
+    def prepared(self, data: Prepared, seed: int) -> Prepared:
         """The coefficients as the samples of a search."""
-        return data.with_rows(lapped.chosen(self.coefficients, self.usable).T)
+        other, rows = copy.copy(data), lapped.chosen(self.coefficients, self.usable).T
+        other.rows = rows[np.random.default_rng(seed).permutation(len(rows))].astype(data.dtype)
+        other.count = other.total = len(rows)
+        other.streams, other.stretch = False, other.rows[:0]
+        return other
 
 
 def _read(data: Prepared, extent: tuple[int, ...], unit: int) -> tuple[Signals, np.ndarray]:
@@ -78,7 +84,7 @@ def _usable(missing: np.ndarray, length: int) -> Bool[np.ndarray, "*frames_and_b
 def _evidence(sources: Float[np.ndarray, "n S"]) -> float:
     """The mean log-likelihood of independent sources, under mixtures fitted to them."""
     seen = count_bins(sources.T)
-    ((_, gains),) = fit_histograms(seen, 1e-4 * seen.scale**2, [4])
+    _, gains = fit_histograms(seen, 1e-4 * seen.scale**2, [4], 0, 4)
     return float((gains / sources.shape[1] - np.log(seen.scale)).sum())
 
 
@@ -103,7 +109,7 @@ def choose_transform(
 
     def unmix(blocks: np.ndarray, usable: np.ndarray) -> tuple[Signals, float]:
         rows = sample(blocks, usable, max(2**13, 256 * n_sources)).T
-        rough = rough_separation(guess.astype(rows.dtype), rows, 0.0, by_kurtosis=False)
+        rough = fast_ica(guess.astype(rows.dtype), rows, 0.0, by_kurtosis=False)
         volume = np.log(np.linalg.svd(rough.mixing, compute_uv=False)).sum()
         return lapped.mix(np.linalg.pinv(rough.mixing), white), volume
 
@@ -114,7 +120,7 @@ def choose_transform(
     whole = missing[0] <= max(0, np.median(missing))
     sources, volume = unmix(white, whole)
     # A transform must gain more than the mixtures can by chance.
-    count = min(missing.size, PILOT_SAMPLES)
+    count = min(missing.size, SEARCH_SAMPLES)
     chance = 5 * n_sources * math.log(count) / count
     scores = {0: _evidence(sample(sources, whole, count)) - volume + chance}
     middle = lengths[len(lengths) // 2]

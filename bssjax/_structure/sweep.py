@@ -16,7 +16,7 @@ from bssjax._inference.samples import Samples, map_blocks
 from bssjax._model.algebra import cast
 from bssjax._model.containers import Model
 from bssjax._runtime import programs
-from bssjax._search.alone import in_pieces, noise_whitener, piece
+from bssjax._search.reduced import in_pieces, noise_whitener, piece
 
 _SINGLE = np.dtype(np.float32)
 

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from tqdm import tqdm
 from bssjax import metrics
 from bssjax._algorithms.base import Algorithm, Problem
 from bssjax._algorithms.quasi_newton import QuasiNewton
+from bssjax._estimate.estimate import Estimate, estimate
 from bssjax._inference.engines import count_labels
 from bssjax._inference.samples import Samples, time_mesh
 from bssjax._loop.driver import History, Status
@@ -27,7 +28,10 @@ from bssjax._model.sampling import Draw, sample
 from bssjax._runtime.programs import count_cores
 from bssjax._runtime.threads import Pool
 from bssjax._runtime.tracing import compiled
-from bssjax._search.initialize import initialize
+from bssjax._stages.initialize import initialize
+
+# An algorithm for `fit`; or `estimate`, with any of its options bound by `functools.partial`.
+Method: TypeAlias = Algorithm | Callable[..., Estimate]
 
 _SWEPT = ("noise_var", "prior", "n_samples", "algorithm")
 # A batch runs until its slowest trial converges, and a CPU gains nothing once it leaves the cache.
@@ -92,7 +96,7 @@ class MonteCarlo:
 def monte_carlo(
     key: Key[Array, ""],
     truth: Model,
-    algorithm: Algorithm | Sequence[Algorithm],
+    algorithm: Method | Sequence[Method],
     n_samples: int | Sequence[int],
     n_trials: int,
     *,
@@ -108,9 +112,10 @@ def monte_carlo(
 ) -> MonteCarlo:
     """Draw `n_trials` recordings of `n_samples` from `truth`, fit each, and score it.
 
-    Fits begin at `start`, or at `initialize`. To sweep, give a list for one of `algorithm`,
-    `n_samples`, `prior` and `noise_var`; the last two compile nothing anew. A swept `noise_var`
-    replaces that of both `truth` and `start`.
+    Fits begin at `start`, or at `initialize`. In place of an algorithm, `bssjax.estimate` or a
+    `functools.partial` of it runs blind, and takes neither `start` nor `tol`. To sweep, give a list
+    for one of `algorithm`, `n_samples`, `prior` and `noise_var`; the last two compile nothing anew.
+    A swept `noise_var` replaces that of both `truth` and `start`.
 
     Trial i draws `sample(jax.random.split(jax.random.fold_in(key, i))[0], ...)` whatever the
     batching (but for "rbg" keys, whose numbers change under `vmap`), and at every value of a sweep.
@@ -142,8 +147,26 @@ def monte_carlo(
             )
     if not swept:
         return MonteCarlo(*results[0])
-    stacked = MonteCarlo(*jax.tree.map(lambda *each: np.stack(each), *results))
+    stacked = MonteCarlo(*jax.tree.map(lambda *each: np.stack(each), *_in_one_shape(results)))
     return replace(stacked, swept=swept[0], values=values)
+
+
+def _in_one_shape(results: list[tuple]) -> list[tuple]:
+    """`estimate`'s models may differ from an algorithm's in their Gaussians and form of noise."""
+    size = max(models.mixture.weights.shape[-1] for _, models, *_ in results)
+    n_axes = max(models.noise_var.ndim - 1 for _, models, *_ in results)
+
+    def widen(models: Any) -> Any:
+        noise, ones = models.noise_var, np.ones_like(models.offset.real)
+        for axis in range(noise.ndim - ones.ndim + 1, n_axes):
+            noise = noise[..., None] * (np.eye(ones.shape[-1], dtype=ones.dtype) if axis else ones)
+        room = [(0, 0)] * ones.ndim + [(0, size - models.mixture.weights.shape[-1])]
+        mixture = jax.tree.map(lambda field: np.pad(field, room), models.mixture)
+        return replace(models, mixture=mixture, noise_var=noise)
+
+    return [
+        (scores, widen(one), rows and widen(rows), *rest) for scores, one, rows, *rest in results
+    ]
 
 
 @functools.partial(
@@ -155,8 +178,8 @@ def monte_carlo(
 class _Study:
     truth: Model
     start: Model | None
-    prior: Prior
-    algorithm: Algorithm
+    prior: Any
+    algorithm: Method
     n_samples: int
     max_iter: int
     n_labels: int
@@ -184,8 +207,10 @@ def _pose(
             raise ValueError(
                 f"start's mixing is {start.mixing.shape}, truth's {truth.mixing.shape}"
             )
-    prior, n_samples = check_prior(prior, start or truth), check_count("n_samples", n_samples)
-    return _Study(truth, start, prior, check_algorithm(algorithm), n_samples, max_iter, n_labels)
+    checked, n_samples = check_prior(prior, start or truth), check_count("n_samples", n_samples)
+    if getattr(algorithm, "func", algorithm) is estimate:  # which shapes the prior in its own way
+        return _Study(truth, None, prior, algorithm, n_samples, max_iter, n_labels)
+    return _Study(truth, start, checked, check_algorithm(algorithm), n_samples, max_iter, n_labels)
 
 
 def _run_batches(
@@ -245,11 +270,8 @@ def _run(
     def one(trial: Int[Array, ""]) -> tuple:
         draw_key, fit_key = jax.random.split(jax.random.fold_in(key, trial))
         draw = sample(draw_key, study.truth, study.n_samples)
-        start = study.start or initialize(fit_key, draw.x, *study.truth.mixture.weights.shape)
-        problem = Problem(Samples(draw.x), study.prior, study.n_labels)
-        searches = isinstance(study.algorithm, QuasiNewton)
-        fit = run_fit(fit_key, start, problem, None, tol, study.algorithm, study.max_iter, searches)
-        n_gaussians = max(one.mixture.weights.shape[1] for one in (start, study.truth))
+        fit = _fit(fit_key, draw.x, study, tol)
+        n_gaussians = max(one.mixture.weights.shape[1] for one in (fit.model, study.truth))
         scores = _scores(fit, draw, study.truth, n_gaussians)
         scores = jax.tree.map(
             lambda s: jnp.where(fit.status == Status.NON_FINITE, jnp.nan, s), scores
@@ -261,6 +283,19 @@ def _run(
         return batch(trials)
     split = PartitionSpec(*mesh.axis_names)
     return jax.shard_map(batch, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(trials)
+
+
+def _fit(key: Key[Array, ""], x: Array, study: _Study, tol: Tolerance) -> Any:
+    method, shape = study.algorithm, study.truth.mixture.weights.shape
+    if not isinstance(method, Algorithm):
+        options = {"prior": study.prior, "max_iter": study.max_iter}
+        return method(key, x, shape[0], **options | getattr(method, "keywords", {}))
+    start = study.start or initialize(key, x, *shape)
+    problem, searches = (
+        Problem(Samples(x), study.prior, study.n_labels),
+        isinstance(method, QuasiNewton),
+    )
+    return run_fit(key, start, problem, None, tol, method, study.max_iter, searches)
 
 
 def _scores(fit: Any, draw: Draw, truth: Model, n_gaussians: int) -> dict[str, Array]:

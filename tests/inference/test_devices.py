@@ -15,7 +15,7 @@ from benchmarks.suite import Row
 from bssjax._inference.samples import block_size
 from bssjax._model.examples import binary_example
 from bssjax._runtime import programs
-from bssjax._search import alone, passes
+from bssjax._search import passes, reduced
 from tests import on_devices
 
 
@@ -109,7 +109,7 @@ def test_separate_with_an_accelerators_blocks_gives_the_same_answer_and_lowers(m
             blocks.append(like[1].block_size)
         return build(digest, device, function, like, static)
 
-    for module in (passes, alone):
+    for module in (passes, reduced):
         monkeypatch.setattr(module, "is_cpu", lambda device: False)
     monkeypatch.setenv("BSSJAX_CACHE", "off")
     monkeypatch.setattr(programs, "_build", lower_too)

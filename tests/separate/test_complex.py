@@ -29,6 +29,14 @@ def test_a_known_constellation_does_as_well_as_the_true_model(link):
     assert ours < 1.25 * best
 
 
+def test_a_constellation_that_turns_gets_a_warning():
+    burst = Link("QPSK", 2, 2, 25).draw(0)
+    turned = burst.sources * np.exp(2j * np.pi * np.outer(np.arange(len(burst.x)), [2e-4, -3e-4]))
+    x = burst.x + (turned - burst.sources) @ burst.mixing.T
+    with pytest.warns(bssjax.SeparationWarning, match="describes sources 0, 1 far worse"):
+        bssjax.separate(x, mixture=QPSK.mixture)
+
+
 def test_pilots_settle_order_and_phase_and_beat_their_own_channel():
     ours, theirs = [], []
     for burst in map(QPSK._replace(n_samples=200).draw, range(10)):

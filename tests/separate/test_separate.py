@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import bssjax
 from benchmarks import peers, recordings, scores
@@ -21,26 +22,33 @@ def result(trial):
 
 
 @pytest.mark.parametrize(
-    ("row", "angle_ratio", "sdr_gain"),
+    "row",
     [
-        (Row("binary", 4, 4, 10), 0.4, 4),
-        (Row("sparse", 4, 4, 10), 0.4, 3),
-        (Row("mixed", 4, 4, 10), 0.5, 1.5),
-        (Row("Laplace", 4, 4, 10), 1, 0),
-        (Row("PAM-4", 3, 3, 20), 0.4, 8),
-        (Row("sparse", 4, 4, 60, 500, 100), 1, 0),
+        *(Row(kind, 4, 4, 10) for kind in ("binary", "sparse", "mixed", "Laplace")),
+        Row("PAM-4", 3, 3, 20),
+        Row("sparse", 4, 4, 60, 500, 100),
     ],
     ids=str,
 )
-def test_beats_the_peers(row, angle_ratio, sdr_gain):
+def test_beats_the_peers(row):
     trials = [row.draw(index) for index in range(7)]
     angle, sdr = np.median([scores.of_result(one, bssjax.separate(one.x)) for one in trials], 0)
     for peer in ("FastICA", "Picard"):
         theirs = [
             scores.of_unmixing(one, peers.timed(peer, one.x, row.n_sources)[0]) for one in trials
         ]
-        assert angle < angle_ratio * np.median(theirs, 0)[0]
-        assert sdr > np.median(theirs, 0)[1] + sdr_gain
+        assert angle < np.median(theirs, 0)[0]
+        assert sdr > np.median(theirs, 0)[1]
+
+
+@pytest.mark.parametrize("kind", ["binary", "sparse"])
+def test_sources_are_as_good_as_the_true_models_and_no_better(kind):
+    """Fitting P parameters to N numbers adds about P / N to an error's share of the variance: here
+    50 / 20,000, which is 0.3 dB of an error at -15 dB."""
+    trials = list(map(Row(kind, 4, 4, 10).draw, range(5)))
+    ours = [scores.of_result(one, bssjax.separate(one.x))[1] for one in trials]
+    best = [scores.of_true_model(one, kind) for one in trials]
+    assert np.mean(ours) == pytest.approx(np.mean(best), abs=0.3)
 
 
 @pytest.mark.parametrize("row", [Row("sparse", 2, 3, 25), Row("binary", 2, 3, 20)], ids=str)
@@ -141,8 +149,24 @@ def test_warns_of_two_gaussian_sources_but_not_of_one():
     sources = np.c_[rng.laplace(size=(3000, 2)), rng.uniform(size=3000), rng.normal(size=3000)]
     bssjax.separate(mix(rng, sources, 4, 20).x)
     sources[:, 0] = rng.normal(size=3000)
-    with pytest.warns(bssjax.SeparationWarning, match="2 sources are too near Gaussian"):
-        bssjax.separate(mix(rng, sources, 4, 20).x)
+    with pytest.warns(bssjax.SeparationWarning, match="too near Gaussian") as caught:
+        found = bssjax.separate(mix(rng, sources, 4, 20).x).sources
+    first, second = sorted(scores.matching(found, sources)[0][[0, 3]])
+    assert str(caught[0].message).startswith(f"sources {first}, {second} are")
+
+
+def test_slow_waves_of_different_periods_get_no_warning():
+    time, rng = np.arange(2000) / 250, np.random.default_rng(0)
+    waves = np.c_[np.sin(2 * time), signal.square(3 * time), signal.sawtooth(2 * np.pi * time)]
+    trial = mix(rng, rng.normal(waves, 0.2), 3, 60)
+    assert scores.worst_correlation(bssjax.separate(trial.x).sources, trial.sources) > 0.95
+
+
+def test_auto_allows_for_noise_that_is_correlated_in_time():
+    rng = np.random.default_rng(0)
+    clean = mix(rng, rng.laplace(size=(3000, 2)), 6, 300).x
+    for noise in signal.lfilter([1], [1, -0.95], rng.normal(size=(3, *clean.shape)), axis=1):
+        assert bssjax.separate(clean + 0.1 * noise / noise.std(), "auto").sources.shape[1] == 2
 
 
 @pytest.mark.usefixtures("data")

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -13,6 +15,17 @@ ALGORITHM = bssjax.PenalizedEM(expectation="exact")
 def study(**options):
     options = {"start": START, "prior": PRIOR, "max_iter": 30} | options
     return bssjax.monte_carlo(KEY, TRUTH, ALGORITHM, 300, 12, **options)
+
+
+@pytest.mark.slow
+def test_estimate_runs_blind_beside_an_algorithm():
+    methods = [ALGORITHM, functools.partial(bssjax.estimate, noise="equal")]
+    both = bssjax.monte_carlo(KEY, TRUTH, methods, 1000, 6, start=START, max_iter=30)
+    assert both.models.noise_var.shape == (2, 6, 2)
+    assert both.history.mixture.weights.shape == (2, 6, 30, 2, 8)
+    # It learns what the algorithm is told, on the same draws.
+    told, blind = both.median("sdr")
+    assert blind == pytest.approx(told, abs=0.5)
 
 
 def test_a_batch_equals_the_fits_one_by_one_whatever_its_size():

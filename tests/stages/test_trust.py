@@ -18,7 +18,21 @@ quietly = pytest.mark.filterwarnings("ignore::bssjax.SeparationWarning")
 @pytest.mark.parametrize("snr", [10, 30, 60])
 def test_intervals_cover_where_the_data_do_not_fix_the_noise(kind, snr):
     for trial in map(Row(kind, 4, 4, snr).draw, range(2)):
-        assert scores.of_intervals(trial, bssjax.separate(trial.x))[0] > 0.8
+        result = bssjax.separate(trial.x)
+        assert scores.of_intervals(trial, result)[0] > 0.8
+        # No noise exceeds the variance in the weakest direction, and no source's error exceeds
+        # what the true unmixing would make of that noise.
+        most = np.linalg.eigvalsh(np.cov(trial.x.T))[0] * (np.linalg.inv(trial.mixing) ** 2).sum(1)
+        order = scores.matching(result.sources, trial.sources)[0]
+        assert (result.source_var.mean(0)[order] < most).all()
+
+
+@pytest.mark.parametrize("kind", ["Laplace", "uniform", "skewed"])
+def test_intervals_are_no_wider_than_they_need_be_once_the_noise_is_given(kind):
+    trial = Row(kind, 4, 4, 10).draw(0)
+    share, width = scores.of_intervals(trial, bssjax.separate(trial.x, noise_var=trial.noise_var))
+    assert 0.87 < share < 0.93
+    assert 0.9 < width < 1.1
 
 
 @pytest.mark.parametrize("row", [Row("binary", 4, 4, 10), Row("mixed", 8, 4, 5)], ids=str)

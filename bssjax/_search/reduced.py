@@ -1,4 +1,4 @@
-"""Each source as if seen alone, for rows on the host: the first half of expectation propagation."""
+"""Programs for each sample's results, in coordinates and pieces that give them one shape."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,12 +8,14 @@ import numpy as np
 from jaxtyping import Bool, Inexact
 
 from bssjax._inference import ep
+from bssjax._inference.engines import Engine
 from bssjax._inference.samples import Samples
 from bssjax._model.algebra import adjoint, cast, real_dtype
-from bssjax._model.containers import Model, source_moments
+from bssjax._model.containers import Mixture, Model, source_moments
+from bssjax._recording.prepared import round_up
 from bssjax._runtime import programs
 from bssjax._search.passes import block_rows, is_cpu
-from bssjax._search.runner import tabulate
+from bssjax._stages.mixtures import most_gaussians
 
 # Beyond this many standard deviations a value is an outlier whose square would overflow float32.
 _FURTHEST = 1e12
@@ -60,6 +62,18 @@ class Reduced:
     def project(self, rows: np.ndarray) -> Inexact[np.ndarray, "S r"]:
         centred = (rows if self.present.all() else rows[:, self.present]) - self.centre
         return np.clip(centred @ self._projection, -_FURTHEST, _FURTHEST)
+
+
+def with_room(mixture: Mixture) -> Mixture:
+    """Padded to the size that the search compiled for, with no Gaussian renumbered."""
+    n_sources, size = mixture.weights.shape
+    room = (0, 0), (0, round_up(size, most_gaussians(n_sources, n_sources)) - size)
+    weights, means, variances = (np.pad(field, room) for field in vars(mixture).values())
+    return Mixture(weights, means, np.where(weights > 0, variances, 1))
+
+
+def tabulate(model: Model, engine: Engine) -> Any:
+    return engine.tabulate(model)
 
 
 def piece(device: Any, width: int, n_columns: int, dtype: np.dtype) -> Samples:

@@ -1,0 +1,1 @@
+"""`estimate`: the stages traced, as one program."""
