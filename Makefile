@@ -18,7 +18,8 @@ lint: $(VENV)/has-dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/has-docs
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	$(BIN)/python docs/site/gather.py
+	$(BIN)/zensical build --clean --strict --config-file build/mkdocs.yml
 
 notebooks: $(VENV)/has-dev
 	$(BIN)/python notebooks/run.py

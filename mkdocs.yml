@@ -1,12 +1,9 @@
+# docs/site/gather.py copies this file to build/, beside the pages. Its paths start there.
 site_name: bssjax
 site_description: Bayesian blind source separation of noisy mixtures, in JAX
-site_dir: build/site
+docs_dir: pages
+site_dir: site
 use_directory_urls: false # so that the site opens from the disk
-exclude_docs: |
-  /site/*.py
-  __pycache__/
-hooks: [docs/site/pages.py, docs/site/equations.py]
-watch: [README.md, bssjax, notebooks]
 
 nav:
   - Home: index.md
@@ -20,7 +17,7 @@ nav:
       - scale.md
       - files.md
       - integrations.md
-  - Notebooks: [] # filled by docs/site/pages.py
+  - Notebooks: [] # filled by docs/site/gather.py
   - How it works:
       - model.md
       - derivations.md
@@ -32,12 +29,10 @@ nav:
   - reference.md
 
 validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections]
 extra_css: [site/style.css]
@@ -53,10 +48,10 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [.]
+          paths: [..]
           options:
             docstring_section_style: list
-            extensions: [docs/site/signatures.py]
+            extensions: [../docs/site/signatures.py]
             filters: ["!^_"]
             heading_level: 2
             inherited_members: true
