@@ -26,7 +26,7 @@ from bssjax._studies.uncertainty import cramer_rao_bound, standard_errors
 
 _moved.register()
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "JMAP",
