@@ -13,6 +13,7 @@ nav:
       - structure.md
       - priors.md
       - complex.md
+      - estimate.md
       - gradients.md
       - scale.md
       - files.md
