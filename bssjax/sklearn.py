@@ -80,7 +80,7 @@ class BayesianICA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         self.model_, self.n_iter_, self._faults = result.model, result.n_iter, result._faults
         self.mixing_, self.mean_ = result.model.mixing, result.model.offset
         live = self.mixing_.any(1)
-        whiten: Any = noise_whitener(self.model_, live)
+        whiten = noise_whitener(self.model_, live)
         self.components_ = np.zeros_like(self.mixing_.T)
         self.components_[:, live] = whiten(np.linalg.pinv(whiten(self.mixing_[live])).T, True).T
         if not self.denoise and result.noise_range and result.noise_range[0].all():

@@ -15,6 +15,14 @@ _MEMORY_SIZE = 20
 # Once preconditioned, a step of 1 changes each sample's log-likelihood by about a nat.
 _LONGEST_STEP = 0.5
 _SHORTEST_FRACTION = 1e-3
+# The most of the objective's error that is forgiven, in nats: in all, and for each sample.
+_FORGIVEN, _FORGIVEN_A_SAMPLE = 10, 2e-3
+# The usual bounds on the share of a step that a line search keeps when it backtracks.
+_BACKTRACK = 0.1, 0.5
+# A step cut to this fraction, by two to five refusals, shows that its direction is wrong.
+_MISLED = 0.03
+# Powell's least share of the assumed curvature.
+_DAMPING = 0.2
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " P"]
@@ -78,7 +86,7 @@ def step(model: Any, state: State, trial: Point, move: Callable[[Any, Any, Vecto
 
 def _allowance(point: Point) -> Scalar:
     """Bounded, or a fit could walk on into models where the engine's error is larger still."""
-    return jnp.minimum(point.error, 10 + 2e-3 * point.n_samples)
+    return jnp.minimum(point.error, _FORGIVEN + _FORGIVEN_A_SAMPLE * point.n_samples)
 
 
 def _judge(state: State, trial: Point, moved: Vector) -> tuple[Bool[Array, ""], Scalar]:
@@ -91,7 +99,7 @@ def _judge(state: State, trial: Point, moved: Vector) -> tuple[Bool[Array, ""], 
     clearly = trial.objective > state.point.objective + _allowance(state.point)
     climbs = clearly | ((trial.objective > state.lowest) & (before + after > 0))
     accept = all_finite((trial.objective, trial.gradient)) & (state.fresh | climbs)
-    return accept, jnp.clip(jnp.nan_to_num(before / (before - after)), 0.1, 0.5)
+    return accept, jnp.clip(jnp.nan_to_num(before / (before - after)), *_BACKTRACK)
 
 
 def _advance(state: State, trial: Point) -> State:
@@ -109,7 +117,7 @@ def _retreat(state: State, shrink: Scalar) -> State:
     """Shorten the step. If little is left of it, blame the memory and follow the gradient."""
     memory, gradient = state.memory, state.point.gradient
     shorter = Line(*(shrink * field for field in state.line))
-    misled = (shorter.fraction < 0.03) & (memory["count"] > 0)
+    misled = (shorter.fraction < _MISLED) & (memory["count"] > 0)
     share = 0.5 / jnp.maximum(abs(gradient).max() / _LONGEST_STEP, 1)
     plain = Line(share * gradient, share, jnp.full_like(share, 0.5))
     forgotten = {name: jnp.where(misled, 0, memory[name]) for name in ("count", "weights_memory")}
@@ -134,7 +142,8 @@ def _next_direction(state: State, gradient: Vector) -> tuple[Vector, dict[str, A
     step, change = state.line.step, state.point.gradient - gradient
     assumed = state.line.share * state.point.gradient
     found, expected = change @ step, assumed @ step
-    trust = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
+    damped = (1 - _DAMPING) * expected / (expected - found)
+    trust = jnp.where(found < _DAMPING * expected, damped, 1)
     change = jnp.where(state.fresh, 0, trust * change + (1 - trust) * assumed)
     held = optax.ScaleByLBFGSState(
         **state.memory | {"params": -step, "updates": -gradient - change}

@@ -1,6 +1,6 @@
 """Cavities under site variances and a noise of each sample's own: O(r^3) a sample, time last.
 
-With y = B s + e and sites N(0, b), let C = B diag(b) B' + cov(e). Source j alone is then
+With y = B s + e and sites N(0, b), let C = B diag(b) B' + cov(e). Source j's cavity is
 r_j = s_j + N(0, tau_j), with
 
     b_j + tau_j = 1 / [B' inv(C) B]_jj,    r_j = (b_j + tau_j) [B' inv(C) y]_j

@@ -262,7 +262,7 @@ def _describe_block(tables: Tables, x: Block, log_ratio: LogRatio = None) -> tup
 
 
 def cavities(tables: Tables, samples: Samples) -> tuple[Array, ...]:
-    """Each source as if seen alone, r (T, n), through noise of variance `tables.sites.tau`; its
+    """Each source's cavity, r (T, n), with noise of variance `tables.sites.tau`; its
     posterior mean; and which samples (T,) need `per_sample` instead."""
     return map_blocks(lambda x: _describe_block(tables, x), samples, _width(tables))
 

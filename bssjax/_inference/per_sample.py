@@ -89,7 +89,7 @@ def propagate(
 
 
 class Cavities(NamedTuple):
-    """Each source alone is r = s + N(0, tau). Its posterior, moved by `shift`, has a mean that
+    """A source's cavity is r = s + N(0, tau). Its posterior, moved by `shift`, has a mean that
     explains x together with the others'. The shift is 0 once the sweeps have settled."""
 
     r: PerSample

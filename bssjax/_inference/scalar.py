@@ -1,4 +1,4 @@
-"""Sums and expectations for sources that are each seen alone, as r = s + N(0, tau).
+"""Sums and expectations for sources that are each seen through a cavity, r = s + N(0, tau).
 
 Section II of the paper reaches this case by fixing the other sources, and expectation
 propagation by averaging over them.

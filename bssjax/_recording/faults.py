@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from bssjax._recording.fills import Fills, without_fills
+from bssjax._recording.precision import MANY_LEVELS
 from bssjax._recording.screening import Raw, channel_ranges, chunks
 
 PerChannel = Float[np.ndarray, " m"]
@@ -13,6 +14,15 @@ PerChannel = Float[np.ndarray, " m"]
 # In units of the size that more than a handful of samples reach. Real tails stay well inside.
 _HUGE, _LARGE = 20, 3
 _MOST_COMPARED = 1000
+# Faults are judged on about this many numbers, in between these many rows.
+_NUMBERS_SEEN, _FEWEST_ROWS, _MOST_ROWS = 2**20, 2**11, 2**15
+# A handful is this many samples, or one in the second number; but at most one in the first.
+_HANDFUL, _ONE_IN = 20, 500
+# Two pulses come from one direction if their cosine is above this, which is 11 degrees.
+_SAME_DIRECTION = 0.98
+# A rail holds a share of the samples in this range, since a switch rests there for half of them;
+# at least this many; and this many times as many as any other value.
+_RAIL_SHARES, _FEWEST_AT_RAIL, _RAIL_PEAK = (0.005, 0.45), 10, 5
 
 
 @dataclass(frozen=True)
@@ -67,12 +77,12 @@ def find_faults(
         found, pulses = find_faults(sizes, *channel_ranges(sizes), live)
         clean = no_faults(len(live))
         return replace(clean, high=found.high), pulses
-    n_rows = min(max(2**20 // held.shape[1], 2**11), 2**15)
+    n_rows = min(max(_NUMBERS_SEEN // held.shape[1], _FEWEST_ROWS), _MOST_ROWS)
     ordered = np.sort(np.array(held[:n_rows].T, float, order="C"), 1)
     counts = (~np.isnan(ordered)).sum(1)
     index = np.arange(len(ordered))
     centre = ordered[index, counts // 2]
-    handful = np.minimum(np.maximum(20, counts // 500), counts // 20)
+    handful = np.minimum(np.maximum(_HANDFUL, counts // _ONE_IN), counts // _HANDFUL)
     size = np.sort(abs(ordered - centre[:, None]), 1)[index, counts - handful - 1]
     size, centre = np.where(live & (size > 0), size, np.inf), np.nan_to_num(centre)
 
@@ -100,7 +110,7 @@ def _recurring(held: Raw, centre: PerChannel, size: PerChannel) -> tuple[np.ndar
     unit /= np.linalg.norm(unit, axis=1, keepdims=True)
     # Rows that are the same to the last digit are a recorder's mark, not a signal.
     power = abs(rows).sum(1)
-    partners = (abs(unit @ unit.T) > 0.98) & (power[:, None] != power)
+    partners = (abs(unit @ unit.T) > _SAME_DIRECTION) & (power[:, None] != power)
     kept = partners.any(1) & ((abs(rows) > _LARGE / 2).sum(1) > 1)
     return found[kept], abs(rows[kept]).max(0, initial=0)
 
@@ -111,11 +121,13 @@ def _is_rail(
     """Whether a continuous channel rests at its extreme far more often than at any other value."""
     at_end = rows == end
     share = at_end.mean(0)
-    rail = (share > 0.005) & (share < 0.45) & (at_end.sum(0) >= 10)
+    rail = (
+        (share > _RAIL_SHARES[0]) & (share < _RAIL_SHARES[1]) & (at_end.sum(0) >= _FEWEST_AT_RAIL)
+    )
     # Where every channel rests at once, it is the sources that are silent.
     silent = at_end[:, live].all(1).sum()
     for channel in np.flatnonzero(rail):
         counts = np.unique(ordered[channel], return_counts=True)[1]
-        resting = at_end[:, channel].sum()
-        rail[channel] = len(counts) > 32 and resting > max(5 * counts[1:-2].max(), 2 * silent)
+        usual = max(_RAIL_PEAK * counts[1:-2].max(initial=0), 2 * silent)
+        rail[channel] = len(counts) > MANY_LEVELS and at_end[:, channel].sum() > usual
     return rail

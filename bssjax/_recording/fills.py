@@ -13,6 +13,9 @@ _ROWS_SEEN, _NUMBERS_SEEN = 2**13, 2**21
 _FEWEST_ROWS = 8
 # Runs of a value are a stretch if they are this many times as long as chance would make them.
 _LONGER_THAN_CHANCE = 4
+# Data are discrete if this share of their other values are the fill's, or under this share of their
+# other rows are distinct.
+_OFTEN, _FEW_DISTINCT = 1 / 4, 1 / 8
 
 
 def filled_rows(rows: Raw, fills: Fills) -> Bool[np.ndarray, " T"]:
@@ -48,5 +51,6 @@ def _is_fill(value: np.generic, rows: Raw, following: Raw, others: Raw) -> bool:
     here = (rows == value).all(1)
     ends = (following[here] != value).any(1).mean()
     # Counts often take the value in some channels alone, and symbols repeat their other rows too.
-    discrete = (others == value).mean() > 1 / 4 or len(np.unique(others, axis=0)) < len(others) / 8
+    distinct = len(np.unique(others, axis=0)) / len(others)
+    discrete = (others == value).mean() > _OFTEN or distinct < _FEW_DISTINCT
     return bool(_LONGER_THAN_CHANCE * ends < 1 - here.mean() and not discrete)

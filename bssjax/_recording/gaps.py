@@ -7,6 +7,13 @@ from jaxtyping import Float, Int
 
 Rows = Float[np.ndarray, "S m"]
 
+# Gibbs sweeps while the Gaussian is learnt, and once it is known.
+_LEARNING_SWEEPS, _SWEEPS = 40, 15
+# Added to the variances, so that channels which are copies of each other still have a precision.
+_RIDGE = 1e-10
+# The steps of a filling from the span, and the most that one is lengthened.
+_SPAN_STEPS, _LONGEST = 6, 10
+
 
 @dataclass(frozen=True)
 class Gaussian:
@@ -39,11 +46,11 @@ def _sweep(
     unknown = np.isnan(rows) | (sides != 0)
     places = [(channel, np.flatnonzero(column)) for channel, column in enumerate(unknown.T)]
     filled, mean, precision = np.nan_to_num(given), np.zeros(rows.shape[1]), law.precision
-    for _ in range(40 if learn else 15):
+    for _ in range(_LEARNING_SWEEPS if learn else _SWEEPS):
         if learn:
             mean = filled.mean(0)
             covariance = filled.T @ filled / len(filled) - np.outer(mean, mean)
-            precision = np.linalg.inv(covariance + 1e-10 * np.eye(len(mean)))
+            precision = np.linalg.inv(covariance + _RIDGE * np.eye(len(mean)))
         for channel, at in places:
             width, side = precision[channel, channel] ** -0.5, sides[at, channel]
             slope = filled[at] @ precision[channel] - mean @ precision[channel]
@@ -65,7 +72,7 @@ def fill_from_span(
     filled = np.where(missing, 0, centred)
     z = heard = filled @ reduce.T
     # Each step makes up for the share of the row that is missing.
-    boost = 1 / np.maximum(1 - missing.mean(1, keepdims=True), 0.1)
-    for _ in range(6):
+    boost = 1 / np.maximum(1 - missing.mean(1, keepdims=True), 1 / _LONGEST)
+    for _ in range(_SPAN_STEPS):
         z = z + (1 + boost) / 2 * (heard + (z @ expand.T * missing) @ reduce.T - z)
     return np.where(missing, z @ expand.T, centred)

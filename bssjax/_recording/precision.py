@@ -4,21 +4,33 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
 from bssjax._model.algebra import adjoint, power
-from bssjax._stages.channels import WEAKEST
+from bssjax._stages.channels import WEAKEST, tiny
 
 Rows = Inexact[np.ndarray, "S m"]
+
+_ROWS_SEEN = 2**12
+# A channel with more values than this is a rounded signal, and not a switch or a symbol.
+MANY_LEVELS = 32
+# On a lattice, this share of the gaps between values are whole steps, to within this of a step.
+_MOSTLY, _WHOLE = 0.9, 0.05
+# Over the variance of rounding: what a direction needs to be real, and if too weak for float32.
+_ABOVE_ROUNDING, _FAR_ABOVE = 3, 1e4
+# Under this share of the strongest, a direction is the rounding of a decomposition in float64.
+_FAINTEST = 1e-12
+# A rank correlation above this shows an error that grows with the values.
+_GROWS = 0.15
 
 
 def lattice(rows: Rows) -> tuple[Float[np.ndarray, " m"], Bool[np.ndarray, " m"]]:
     """The step of which each channel's values are multiples, or 0; and whether it spans many."""
     if rows.dtype.kind == "c":
         return np.zeros(rows.shape[1]), np.zeros(rows.shape[1], bool)
-    gaps = np.diff(np.sort(np.ascontiguousarray(rows[:4096].T), 1), axis=1)
+    gaps = np.diff(np.sort(np.ascontiguousarray(rows[:_ROWS_SEEN].T), 1), axis=1)
     distinct = gaps > 0
     step = np.where(distinct, gaps, np.inf).min(1, keepdims=True)
-    whole = distinct & (abs(gaps / step - np.round(gaps / step)) < 0.05)
+    whole = distinct & (abs(gaps / step - np.round(gaps / step)) < _WHOLE)
     n_gaps = distinct.sum(1)
-    return np.where(whole.sum(1) > 0.9 * n_gaps, step[:, 0], 0), n_gaps > 32
+    return np.where(whole.sum(1) > _MOSTLY * n_gaps, step[:, 0], 0), n_gaps > MANY_LEVELS
 
 
 def rows_recur(rows: Rows) -> bool:
@@ -29,11 +41,11 @@ def rows_recur(rows: Rows) -> bool:
 
 def float_spacing(rows: Rows) -> Float[np.ndarray, " m"]:
     """The distance between neighbouring floats of the type that each channel seems to have had."""
-    head = rows[:4096].real
+    head = rows[:_ROWS_SEEN].real
     with np.errstate(over="ignore"):
         short = (head.astype(np.float32) == head).all(0) & (np.round(head) != head).any(0)
     precision = np.where(short, np.finfo(np.float32).eps, np.finfo(np.float64).eps)
-    return precision * np.sqrt(power(rows[:4096]).mean(0))
+    return precision * np.sqrt(power(rows[:_ROWS_SEEN]).mean(0))
 
 
 def real_directions(
@@ -44,9 +56,9 @@ def real_directions(
 ) -> Bool[np.ndarray, " m"]:
     """Which principal axes of the standardised rows hold more than the channels' `rounding`
     variances. That includes some that are too weak for float32."""
-    excess = scales**2 / np.maximum(power(axes) @ rounding, 1e-300)
-    real = (excess > 3) & (scales > WEAKEST * scales[0])
-    faint = ~real & (excess > 1e4) & (scales > 1e-12 * scales[0])
+    excess = scales**2 / np.maximum(power(axes) @ rounding, tiny(scales) ** 2)
+    real = (excess > _ABOVE_ROUNDING) & (scales > WEAKEST * scales[0])
+    faint = ~real & (excess > _FAR_ABOVE) & (scales > _FAINTEST * scales[0])
     if faint.any():
         # Values may have been rounded as floats and then scaled, which leaves no other trace than
         # an error that grows with them.
@@ -54,7 +66,7 @@ def real_directions(
             abs(unit @ adjoint(axes[faint])),
             np.sqrt(power(unit) @ power(axes[faint]).T),
         )
-        ranks = [part.argsort(0).argsort(0) / len(unit) - 0.5 for part in (errors, sizes)]
-        real[faint] = 12 * (ranks[0] * ranks[1]).mean(0) < 0.15
+        first, second = (one.argsort(0).argsort(0) / len(unit) - 0.5 for one in (errors, sizes))
+        real[faint] = (first * second).mean(0) < _GROWS * first.var(0)
     real[0] = True
     return real

@@ -17,7 +17,7 @@ from bssjax._recording.screening import MOST_SOURCES, Raw, name_channels, warn
 from bssjax._recording.units import find_units, reduced_units
 from bssjax._runtime.blas import one_blas_thread
 from bssjax._stages.redundancy import STRETCH_SAMPLES
-from bssjax._stages.search import SEARCH_SAMPLES
+from bssjax._stages.search import SAMPLES_A_SOURCE, SEARCH_SAMPLES
 
 # Of a memory-mapped recording, this many numbers are held in memory and the rest is streamed.
 _RESIDENT_NUMBERS = 2**22
@@ -27,6 +27,8 @@ _FEW_CHANNELS = 24
 _FACTOR_NUMBERS = 2**26
 # Rows enough to show the rank of the most channels allowed, eight times over.
 _RANK_SAMPLES = 8 * screening.MOST_CHANNELS
+# Complete rows are enough for a fit if they are half of all; or this many, and `SAMPLES_A_SOURCE`.
+_ENOUGH_ROWS = 2000
 
 
 def round_up(count: int, least: int = 1) -> int:
@@ -160,7 +162,7 @@ class Prepared:
         """The search's rows, and their lattice. Gaps are filled only if too few rows have none."""
         rows, sides = self._screen(held[:SEARCH_SAMPLES])
         n_live, whole = rows.shape[1], ~np.isnan(rows @ np.ones(rows.shape[1]))
-        enough = min(len(held) / 2, max(2000, 200 * n_live))
+        enough = min(len(held) / 2, max(_ENOUGH_ROWS, SAMPLES_A_SOURCE * n_live))
         few = whole.mean() * len(held) < enough or whole.sum() < n_live + 2
         self._keeps_gaps = few and n_parts(held) == 1
         usable = (~np.isnan(rows)).any(1) if self._keeps_gaps else whole

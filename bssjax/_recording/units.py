@@ -34,6 +34,14 @@ _FACTOR_FLOOR = 1e-4
 _REFILLS = 2
 # Up to this many channels, a square root of the covariance is cheaper to use than the samples.
 _SQUARE_ROOT_CHANNELS = 1024
+# The variance of rounding to steps of 1.
+_ROUNDING = 1 / 12
+# Variances this near each other are one, but for float32.
+_EQUAL = 1e-3
+# Near the square root of float64's largest number.
+_WIDEST = 1e150
+# Channels are too nearly dependent to be fitted if a direction is this weak.
+_STEEP = 10 * WEAKEST
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,7 @@ class Units:
         if not self.channels.may_be_equal or noise_var.ndim == 2:
             return False
         ratio = noise_var / self.channels.noise_pattern
-        return bool(np.ptp(ratio) < 1e-3 * ratio.mean())
+        return bool(np.ptp(ratio) < _EQUAL * ratio.mean())
 
     def model_outward(self, model: Model, equal_noise: bool) -> Model:
         """The model of all the user's channels. One that was set aside has a row of zeros."""
@@ -82,7 +90,7 @@ class Units:
             noise = self.channel_noise * (noise_var / self.channels.noise_pattern).mean()
         elif noise_var.ndim == 1 and (equal or rank == n_live):
             noise = power(self.expand) @ noise_var * n_live / rank
-            noise = np.maximum(noise - self.dither**2 / 12, noise / 2)
+            noise = np.maximum(noise - _ROUNDING * self.dither**2, noise / 2)
         else:
             return self._covariance_outward(noise_var)
         if equal:
@@ -128,7 +136,7 @@ def _standardize(rows: Rows, live: np.ndarray, constants: np.ndarray) -> tuple[A
     """The centre of all channels; and the live ones standardised, their spreads and ranges."""
     centre = np.nan_to_num(constants)
     centre[live], unit, spread, size = standardize(rows)
-    if spread.max() > 1e150 or spread.min() < 1e-150:
+    if spread.max() > _WIDEST or spread.min() < 1 / _WIDEST:
         raise ValueError("the variance of x does not fit in float64: rescale it")
     return centre, unit, spread, size
 
@@ -147,11 +155,11 @@ def find_units(
     centre, unit, spread, size = _standardize(rows, live, constants)
     step, fine = steps
     # A few levels say nothing of the rank: they may be a switch's, or a rare count's.
-    rounding = (np.maximum(precision.float_spacing(rows), step * fine) / spread) ** 2 / 12
+    rounding = (np.maximum(precision.float_spacing(rows), step * fine) / spread) ** 2 * _ROUNDING
     scales, axes = principal_axes(unit)
     real = precision.real_directions(unit, scales, axes, rounding)
     wants_all = n_sources is None or (n_sources != "auto" and n_sources >= real.sum())
-    steep = scales[real].min() < 10 * WEAKEST * scales[0]
+    steep = scales[real].min() < _STEEP * scales[0]
     if steep and wants_all and noise in ("auto", "none") and not keep_channels:
         return _whitened(live, centre, spread, scales[real], axes[real])
     real &= scales > WEAKEST * scales[0]
@@ -167,10 +175,10 @@ def find_units(
     inward = reduce * spread
     root = inward @ covariance_root(scales, axes)
     # Mixtures would fit a lattice that they can resolve, and turn the sources to face it.
-    coarse = (step / spread) ** 2 / 12 > _COARSE * unexplained(root).min()
+    coarse = (step / spread) ** 2 * _ROUNDING > _COARSE * unexplained(root).min()
     dithers = coarse.any() and not keep_channels and not precision.rows_recur(rows)
     dither = step * coarse * dithers
-    added = reduce * dither / 12**0.5
+    added = reduce * dither * _ROUNDING**0.5
     channels = describe_channels(
         np.hstack([root, added]) if dithers else root,
         np.linalg.norm(expand / spread.max(), axis=0),

@@ -20,6 +20,11 @@ from bssjax._runtime.threads import Pool
 
 # A CPU's share of a pass: at least this many numbers of work, in at most this many parts a chunk.
 _LEAST_WORK, _MOST_PARTS = 2**18, 8
+# The numbers in a chunk, on a CPU and on an accelerator; and its fewest rows.
+_CPU_CHUNK, _ACCELERATOR_CHUNK, _FEWEST_ROWS = 2**20, 2**23, 2**12
+# A CPU's block stays in its cache: this many rows, or at most half if each is wider than this.
+_CPU_BLOCK, _WIDE = 1024, 256
+_ACCELERATOR_BLOCKS = _FEWEST_ROWS, 2**15, 2**18
 
 
 def is_cpu(device: Any) -> bool:
@@ -27,17 +32,18 @@ def is_cpu(device: Any) -> bool:
 
 
 def _chunk_size(n_channels: int, device: Any) -> int:
-    return max(2 ** int(math.log2((2**20 if is_cpu(device) else 2**23) / n_channels)), 2**12)
+    numbers = _CPU_CHUNK if is_cpu(device) else _ACCELERATOR_CHUNK
+    return max(2 ** int(math.log2(numbers / n_channels)), _FEWEST_ROWS)
 
 
 def block_rows(width: int, count: int, device: Any) -> int:
     """The block for work on `count` rows. An accelerator has three sizes, so that a pass over few
     rows does not pay for the largest."""
     if is_cpu(device):
-        return 1024 if width <= 256 else min(block_size(width, "cpu"), 512)
+        return _CPU_BLOCK if width <= _WIDE else min(block_size(width, "cpu"), _CPU_BLOCK // 2)
     return min(
         block_size(width, "gpu"),
-        max(size for size in (2**12, 2**15, 2**18) if size <= max(count, 2**12)),
+        max(size for size in _ACCELERATOR_BLOCKS if size <= max(count, _FEWEST_ROWS)),
     )
 
 

@@ -17,19 +17,24 @@ from bssjax._search.passes import sum_samples
 from bssjax._stages.search import Pilots
 
 _AT_A_TIME = 64
+# The share of a source's variance that allows for symbols which were typed to a few digits.
+_TYPED = 1e-5
+# In standard deviations: a pilot further than this from every Gaussian is a mistake.
+_FURTHEST = 8
+# The log of 0, but finite in float32.
+_NEVER = -1e30
 
 
 def _logs(pilots: np.ndarray, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
     """Each Gaussian's log-density (P, n, q) at each pilot, and its squared distance from it."""
-    # The added width allows for symbols that were typed to a few digits.
-    widths = mixture.variances + 1e-5 * source_moments(mixture)[1][:, None]
+    widths = mixture.variances + _TYPED * source_moments(mixture)[1][:, None]
     squares = power(np.nan_to_num(pilots)[..., None] - mixture.means) / widths
     squares = np.where(mixture.weights > 0, squares, np.inf)
     return -(squares + np.log(widths)) * n_parts(mixture.means) / 2, squares
 
 
 def labels_of(pilots: np.ndarray, mixture: Mixture) -> np.ndarray:
-    return (_logs(pilots, mixture)[0] + np.log(mixture.weights + 1e-300)).argmax(-1)
+    return (_logs(pilots, mixture)[0] + np.log(mixture.weights + np.finfo(float).tiny)).argmax(-1)
 
 
 def check_pilots(pilots: Any, mixture: Mixture | None, n_samples: int) -> np.ndarray:
@@ -40,7 +45,7 @@ def check_pilots(pilots: Any, mixture: Mixture | None, n_samples: int) -> np.nda
         raise ValueError(
             f"pilots must be (P, {n_sources}), with P from 1 to {n_samples}, not {pilots.shape}"
         )
-    stray = (_logs(pilots, mixture)[1].min(-1) > 64) & ~np.isnan(pilots)
+    stray = (_logs(pilots, mixture)[1].min(-1) > _FURTHEST**2) & ~np.isnan(pilots)
     if (stray := stray | np.isinf(pilots)).any():
         row, column = np.argwhere(stray)[0]
         raise ValueError(
@@ -56,7 +61,7 @@ def prepare_pilots(data: Prepared, pilots: np.ndarray, mixture: Mixture) -> Pilo
     logs, _ = _logs(pilots, mixture)
     logs -= logs.max(-1, keepdims=True)
     logs -= np.log((mixture.weights * np.exp(logs)).sum(-1, keepdims=True))
-    log_ratio = np.where(np.isnan(pilots)[..., None], 0, np.maximum(logs, -1e30))
+    log_ratio = np.where(np.isnan(pilots)[..., None], 0, np.maximum(logs, _NEVER))
     return Pilots(np.concatenate(rows), pilots, log_ratio) if len(pilots) else None
 
 

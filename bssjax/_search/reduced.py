@@ -1,5 +1,6 @@
 """Programs for each sample's results, in coordinates and pieces that give them one shape."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,26 +11,26 @@ from jaxtyping import Bool, Inexact
 from bssjax._inference import ep
 from bssjax._inference.engines import Engine
 from bssjax._inference.samples import Samples
-from bssjax._model.algebra import adjoint, cast, real_dtype
+from bssjax._model.algebra import cast, real_dtype
 from bssjax._model.containers import Mixture, Model, source_moments
 from bssjax._recording.prepared import round_up
 from bssjax._runtime import programs
 from bssjax._search.passes import block_rows, is_cpu
 from bssjax._stages.mixtures import most_gaussians
+from bssjax._stages.noise_evidence import whiten_noise
 
 # Beyond this many standard deviations a value is an outlier whose square would overflow float32.
 _FURTHEST = 1e12
+# The least that a column of A, or the noise's standard deviation, may be of y's.
+_FAINTEST = 1e-6
+# The samples in a piece, on a CPU and on an accelerator.
+_CPU_PIECE, _ACCELERATOR_PIECE = 2**13, 2**17
 
 
 def noise_whitener(model: Model, present: Bool[np.ndarray, " m"]) -> Callable[..., Any]:
-    """The triangular map, or its adjoint, that gives the channels present unit noise."""
-    if model.noise_var.ndim == 2:
-        whitener = np.linalg.inv(np.linalg.cholesky(model.noise_var[present][:, present]))
-        return lambda columns, transposed=False: (
-            (adjoint(whitener) if transposed else whitener) @ columns
-        )
-    scale = np.broadcast_to(model.noise_var, present.shape)[present, None] ** -0.5
-    return lambda columns, transposed=False: scale * columns
+    """`whiten_noise` for the channels present."""
+    among = np.ix_(*[present] * model.noise_var.ndim)
+    return functools.partial(whiten_noise, np.asarray(model.noise_var)[among])
 
 
 class Reduced:
@@ -43,7 +44,7 @@ class Reduced:
     def __init__(self, model: Model, present: Bool[np.ndarray, " m"]) -> None:
         model = cast(model, np.dtype(float))
         mean, var = source_moments(model.mixture)
-        whiten: Any = noise_whitener(model, present)
+        whiten = noise_whitener(model, present)
         white = whiten(model.mixing[present] * np.sqrt(var))
         left, values, right = np.linalg.svd(white, full_matrices=False)
         short = min(model.mixing.shape) - len(values)
@@ -51,10 +52,10 @@ class Reduced:
         self.basis = np.pad(left, ((0, 0), (0, short)))
         mixing = np.pad(values[:, None] * right, ((0, short), (0, 0))) / self.spread[:, None]
         # A source that no channel hears keeps its prior; the core needs a column that is not 0.
-        mixing[-1, abs(mixing).max(0) < 1e-6] = 1e-6
+        mixing[-1, abs(mixing).max(0) < _FAINTEST] = _FAINTEST
         mixing /= np.sqrt(var)
         self.model = Model(
-            mixing, model.mixture, np.maximum(self.spread**-2, 1e-12), -mixing @ mean
+            mixing, model.mixture, np.maximum(self.spread**-2, _FAINTEST**2), -mixing @ mean
         )
         self.present, self.centre = present, (model.offset + model.mixing @ mean)[present]
         self._projection = whiten(self.basis / self.spread, True).conj()
@@ -78,7 +79,7 @@ def tabulate(model: Model, engine: Engine) -> Any:
 
 def piece(device: Any, width: int, n_columns: int, dtype: np.dtype) -> Samples:
     """The shape of the samples that a program for each sample's results takes at a time."""
-    size = 2**13 if is_cpu(device) else 2**17
+    size = _CPU_PIECE if is_cpu(device) else _ACCELERATOR_PIECE
     like: Any = jax.ShapeDtypeStruct((size, n_columns), dtype), np.zeros(2, np.int32)
     return Samples(like[0], rows=like[1], block_size=min(block_rows(width, size, device), size))
 

@@ -188,7 +188,7 @@ def _own_cavities(model: Model, rows: np.ndarray) -> Cavities:
 
 def _hear(unit: Model, live: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The G and h of `per_sample`, from each row's channels that are present."""
-    whiten: Any = noise_whitener(unit, live)
+    whiten = noise_whitener(unit, live)
     white, centred = whiten(unit.mixing[live]), (rows - unit.offset)[:, live]
     missing, identity = np.isnan(centred), np.eye(white.shape[1])
     centred = np.where(missing, 0, centred)

@@ -15,6 +15,11 @@ from bssjax._stages.search import ROUGH_SAMPLES, Fitted, Search, Trial, sizes
 _SIZES = 2, 3, 4, 6, 8
 # Most sources need no more Gaussians than this.
 FEW_GAUSSIANS = 4
+# More sources than this get no more.
+_MANY_SOURCES = 16
+# With more sources than channels: the most sources that get 4 Gaussians each, and 3. Their label
+# vectors are then 256 and 2,187.
+_MOST_WITH_FOUR, _MOST_WITH_THREE = 4, 7
 # In nats: a smaller gain is not worth another fit.
 _WORTH_A_FIT = 2
 # A Gaussian is split into two that lie this many of its widths to each side, with these multiples
@@ -26,8 +31,8 @@ def most_gaussians(n_sources: int, n_channels: int) -> int:
     """Every source pays for the largest mixture, so many sources get fewer Gaussians. If they
     outnumber the channels, every combination of their Gaussians is paid for."""
     if n_sources > n_channels:
-        return FEW_GAUSSIANS if n_sources <= 4 else 3 if n_sources <= 7 else 2
-    return _SIZES[-1] if n_sources <= 16 else FEW_GAUSSIANS
+        return 2 + (n_sources <= _MOST_WITH_THREE) + (n_sources <= _MOST_WITH_FOUR)
+    return _SIZES[-1] if n_sources <= _MANY_SOURCES else FEW_GAUSSIANS
 
 
 def pad(mixture: Mixture, n_gaussians: int) -> Mixture:

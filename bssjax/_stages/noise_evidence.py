@@ -55,10 +55,14 @@ def unit_sources(model: Model) -> Model:
     return rescale(model, mean, var**0.5)
 
 
-def whiten_noise(noise_var: Any, columns: Inexact[Array, "m k"]) -> Inexact[Array, "m k"]:
+def whiten_noise(
+    noise_var: Any, columns: Inexact[Array, "m k"], transposed: bool = False
+) -> Inexact[Array, "m k"]:
+    """By the triangular map that gives unit noise, or by its adjoint."""
     xp = namespace(noise_var, columns)
     if noise_var.ndim == 2:
-        return xp.linalg.solve(xp.linalg.cholesky(noise_var), columns)
+        root = xp.linalg.cholesky(noise_var)
+        return xp.linalg.solve(adjoint(root) if transposed else root, columns)
     return columns / xp.sqrt(noise_var).reshape(-1, 1)
 
 

@@ -31,6 +31,10 @@ _ROUGH_ITERATIONS, _CLOSE_ITERATIONS = 40, 100
 ROUGH_SAMPLES, SAMPLES_A_SOURCE = 2**12, 200
 # Each Gaussian is guarded by this many samples' worth of prior: Jeffreys' half.
 _PSEUDO_COUNT = 0.5
+# The parameters of a usual mixture, of four Gaussians; and those of about five sources.
+_A_MIXTURE, _MANY_PARAMETERS = 12, 81
+# A subsample saves too little unless the samples are this many times as many.
+_WORTH_A_SUBSAMPLE = 1.5
 
 
 class Pilots(NamedTuple):
@@ -132,15 +136,15 @@ class Search:
         )
 
     def tolerance(self, trial: Trial) -> Any:
-        """`QuasiNewton`'s. Its distance is over all P parameters together. P^(1/4) is the scale on
-        which that much of their chi-square would show."""
-        n_parameters = self.n_channels * (self.n_sources + 2) + 12 * self.n_sources
-        distance = trial.errors * max(n_parameters**0.25 / 3, 1)
+        """`QuasiNewton`'s `tol`, which bounds the distance in all P parameters together. Their
+        chi-square scatters by about sqrt(P), so many of them may be P^(1/4) times as far off."""
+        n_parameters = self.n_channels * (self.n_sources + 2) + _A_MIXTURE * self.n_sources
+        distance = trial.errors * max(n_parameters / _MANY_PARAMETERS, 1) ** 0.25
         return distance / (trial.count * float(n_parts(self.rows))) ** 0.5
 
     def roughly(self, model: Model, noise: Any, **options: Any) -> Trial:
         count = max(ROUGH_SAMPLES, SAMPLES_A_SOURCE * self.n_sources)
-        count = len(self.rows) if len(self.rows) < 1.5 * count else count
+        count = len(self.rows) if len(self.rows) < _WORTH_A_SUBSAMPLE * count else count
         errors = ROUGHLY * self.redundancy**0.5
         return Trial(model, noise, count, errors, min(_ROUGH_ITERATIONS, self.max_iter), **options)
 
