@@ -12,7 +12,7 @@ from bssjax._model.algebra import adjoint, n_parts, namespace, power
 from bssjax._model.containers import Mixture, Model, reorder, rescale, source_moments
 from bssjax._runtime.tracing import each, row_of, run_if
 from bssjax._stages.channels import Array, Rows, tiny
-from bssjax._stages.search import Fitted, Move, Search, Trial
+from bssjax._stages.search import Fitted, Search, Trial
 from bssjax.metrics import assign
 
 # Each source as r = s + N(0, tau), in some rows.
@@ -42,30 +42,12 @@ def realign(search: Search, best: Fitted) -> Trial:
     return search.closely(model, best.noise, wanted=gain > 1)
 
 
-def informed_starts(search: Search) -> list[Move]:
-    pilots, prior = search.pilots is not None, search.prior.mixing_var is not None
-    return [_from_pilots] * pilots + [_from_prior] * prior
-
-
-def _with_mixing(search: Search, best: Fitted, mixing: Any, wanted: Any) -> Trial:
-    model = best.model
-    offset = model.offset + (model.mixing - mixing) @ source_moments(model.mixture)[0]
-    return search.roughly(model.replace(mixing=mixing, offset=offset), best.noise, wanted=wanted)
-
-
-def _from_pilots(search: Search, best: Fitted) -> Trial:
-    """Least squares on the pilots alone, if they are enough."""
-    assert search.pilots is not None
-    (rows, sources, _), (mean, _) = search.pilots, source_moments(best.model.mixture)
-    centre, whole = best.model.offset + best.model.mixing @ mean, ~np.isnan(sources).any(1)
-    mixing, _, rank, _ = np.linalg.lstsq(sources[whole] - mean, rows[whole] - centre)
-    return _with_mixing(search, best, mixing.T, rank == len(mean))
-
-
-def _from_prior(search: Search, best: Fitted) -> Trial:
-    """Where the sources are near Gaussian, the prior knows more than the data."""
-    mean = search.prior.mixing_mean
-    return _with_mixing(search, best, mean, (mean != 0).any(0).all())
+def from_prior(search: Search, best: Fitted) -> Trial:
+    """The move to the prior's mean of A, which knows more than the data of Gaussian sources."""
+    model, mean = best.model, search.prior.mixing_mean
+    offset = model.offset + (model.mixing - mean) @ source_moments(model.mixture)[0]
+    start = model.replace(mixing=mean, offset=offset)
+    return search.roughly(start, best.noise, wanted=(mean != 0).any(0).all())
 
 
 def _align(search: Search, model: Model, seen: Seen | None) -> tuple[Model, Any]:

@@ -4,7 +4,6 @@ With as many sources as channels, the search starts without noise, and three mov
 `learn_noise`, `free_noise` and `drop_noise`. Spare channels settle it at once, in `first_form`.
 """
 
-from functools import partial
 from typing import Any
 
 from bssjax._model.algebra import n_parts, namespace, power
@@ -19,7 +18,6 @@ from bssjax._stages.search import (
     ONE_LEVEL,
     PER_CHANNEL,
     SAMPLES_A_SOURCE,
-    Chain,
     Fitted,
     Search,
     Trial,
@@ -89,25 +87,18 @@ def first_form(search: Search) -> tuple[PerChannel, Any]:
 
 def first_level(search: Search, guess: PerChannel) -> Any:
     """The noise of a start that has this guess at it."""
-    if search.noise_var is not None:
-        return search.noise_var if search.mixture is None else _at_least(MUCH_NOISE, search)
-    return search.xp.maximum(guess, negligible(search.channels))
-
-
-def _at_least(share: float, search: Search) -> Any:
+    if search.noise_var is None:
+        return search.xp.maximum(guess, negligible(search.channels))
+    if search.mixture is None:
+        return search.noise_var
     most = search.channels.most_noise(_diagonal(search.noise_var))
-    return search.noise_var * search.xp.maximum(share * most, 1)
+    return search.noise_var * search.xp.maximum(MUCH_NOISE * most, 1)
 
 
-def annealing(search: Search) -> Chain:
-    """A given noise may be too low to find the way by, so the starts have more. These moves take
-    it off: most of it first, and then the rest."""
-
-    def lower(share: float, search: Search, best: Fitted) -> Trial:
-        start = best.model.replace(noise_var=_at_least(share, search))
-        return search.roughly(start, FIXED, forced=True)
-
-    return [] if search.noise_var is None else [partial(lower, share) for share in (0.01, 0)]
+def take_given_noise(search: Search, best: Fitted) -> Trial:
+    """A given mixture under a given noise may be too sharp to find the way by, so the starts have
+    more noise. This move takes it off."""
+    return search.roughly(best.model.replace(noise_var=search.noise_var), FIXED, forced=True)
 
 
 def weigh(search: Search, model: Model) -> NoiseEvidence:

@@ -20,7 +20,7 @@ from bssjax._stages.search import (
     unfitted,
 )
 
-# A move that can help again is tried this many times. The third seldom changes anything.
+# Mixtures are refitted while that helps, at most this often.
 _ROUNDS = 3
 # The sample grows by this factor from fit to fit, so that few passes are over all of it.
 GROWTH = 6
@@ -52,15 +52,14 @@ def finish(search: Search, best: Fitted) -> Fitted:
 
 def _choices(search: Search) -> list[Chain]:
     """Each inner list is a chain of moves, which ends at the first that is not kept."""
-    chains: list[Chain] = [[start] for start in alignment.informed_starts(search)]
+    chains: list[Chain] = [[alignment.from_prior]] * (search.prior.mixing_var is not None)
     refit: Chain = []
     if search.mixture is not None:
-        chains += [noise.annealing(search), [_refine]]
+        chains += [[noise.take_given_noise]] * (search.noise_var is not None) + [[_refine]]
     elif search.n_sources > search.n_channels:
         # Two Gaussians may fit a merged pair of sources better than the pair, so mixtures go first.
-        split: list[Move] = [mixtures.split] * (
-            mixtures.most_gaussians(search.n_sources, search.n_channels) - 2
-        )
+        most = mixtures.most_gaussians(search.n_sources, search.n_channels)
+        split: list[Move] = [mixtures.split] * (most - 2)
         columns = [partial(starts.split_column, column) for column in range(search.n_sources)]
         chains += [[_refine], split]
         chains += [[move, *split] for move in columns]
@@ -71,7 +70,7 @@ def _choices(search: Search) -> list[Chain]:
             chains += [[mixtures.refit], [noise.learn_noise]]
         chains.append(refit)
     if alignment.is_informed(search):
-        chains.append([alignment.realign, *refit[:1]] * _ROUNDS)
+        chains.append([alignment.realign, *refit])
     if noise.may_be_per_channel(search):
         chains.append([noise.free_noise, *refit])
     if noise.starts_without_noise(search) and search.noise == "auto":

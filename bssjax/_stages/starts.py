@@ -55,9 +55,9 @@ def find_starts(search: Search, pattern: PerChannel) -> tuple[Search, Model]:
 
     if n_sources > search.n_channels:
         return search, each(xp, from_directions, search.uniform((_RANDOM_STARTS, n_sources)))
-    # Kurtosis suits constellations, but a few large samples can mislead it. So complex data try
-    # both contrasts.
-    by_kurtosis = xp.arange(n_parts(rows)) == 1
+    # Two starts, since one in ten ends in a wrong optimum where sources are loud together. Complex
+    # data get one of each contrast: kurtosis suits constellations, but large samples can sway it.
+    by_kurtosis = xp.asarray([False, True])
     guesses = 12**0.5 * (search.uniform((len(by_kurtosis), 2, n_sources, n_sources)) - 0.5)
     models = each(xp, from_ica, (guesses, by_kurtosis))
     if search.mixture is None:

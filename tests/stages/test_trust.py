@@ -65,6 +65,12 @@ def test_a_wrong_model_does_not_lose_to_picard(row):
     assert sdr > their_sdr - 0.2
 
 
+def test_sources_that_are_loud_together_do_not_trap_the_start():
+    """The wrong optimum mixes two of the four sources at 45 degrees."""
+    trials = map(Row("mixed", 4, 4, 20, flaw="shared volatility").draw, range(20))
+    assert max(scores.of_result(trial, bssjax.separate(trial.x))[0] for trial in trials) < 10
+
+
 def test_the_user_can_choose_the_noise():
     x = Row("mixed", 4, 4, 15, flaw="unequal noise").draw(0).x
     forms = ("auto", "equal", "per_channel", "none")
