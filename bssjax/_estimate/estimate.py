@@ -1,6 +1,8 @@
 """`estimate`: `separate` for traced arrays."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from math import log2
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -9,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, Key
 
 from bssjax._algorithms.base import Problem
 from bssjax._algorithms.quasi_newton import QuasiNewton
-from bssjax._estimate.fitter import TracedFitter, with_last_row_repeated
+from bssjax._estimate.fitter import TracedFitter, exactly_if_cheap, with_last_row_repeated
 from bssjax._inference.engines import Engine, choose_engine, count_labels
 from bssjax._inference.ep import Propagation
 from bssjax._inference.exact import Exact
@@ -177,12 +179,14 @@ def fit_plain(
     fixed = best.model.replace(**{name: one for name, one in held.items() if one is not None})
     learn = ["mixing", "offset"] + ["noise"] * (given.noise_var is None)
     learn += ["weights", "means", "variances"] * (given.mixture is None)
-    engine = settings.engine
-    problem = Problem(
-        Samples(z), prior.replace(**vars(given.prior)), getattr(engine, "n_labels", 0)
-    )
-    model = implicit.fixed_point(QuasiNewton(tuple(learn), engine.name), best.model, fixed, problem)
-    return Plain(model, best, uncertainty, near)
+    prior = prior.replace(**vars(given.prior))
+
+    def optimum(engine: Engine) -> Model:
+        algorithm, n_labels = QuasiNewton(tuple(learn), engine.name), getattr(engine, "n_labels", 0)
+        problem = Problem(Samples(z), prior, n_labels)
+        return implicit.fixed_point(algorithm, best.model, fixed, problem)
+
+    return Plain(exactly_if_cheap(optimum, settings.engine, best.model), best, uncertainty, near)
 
 
 def _search(
@@ -224,7 +228,8 @@ def present(
         shift, scale, order = find_convention(relative, given.prior)
         model = reorder(rescale(model, shift, scale), order)
         rows = jax.vmap(lambda row: reorder(rescale(row, shift, scale), order))(rows)
-    found = describe(model, Samples(z), settings.engine, ("mean", "var", "labels"))
+    ask = partial(describe, model, Samples(z), wanted=("mean", "var", "labels"))
+    found = exactly_if_cheap(ask, settings.engine, model, most_sources=int(log2(FEW_LABELS)))
     uncertainty = uncertainty.for_sources(order, source_moments(model.mixture)[1])
     var = found["var"] + uncertainty.added_var(found["mean"]).astype(spread.dtype)
 

@@ -1,6 +1,7 @@
 """The stages' fitter under `jit`: the samples are on the device, and the loop is a `while_loop`."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 from bssjax._algorithms.base import Summed
 from bssjax._algorithms.quasi_newton import QuasiNewton
 from bssjax._inference import ep
+from bssjax._inference.engines import Engine
+from bssjax._inference.exact import Exact
 from bssjax._inference.samples import Samples
 from bssjax._loop.driver import History, Progress, Status
 from bssjax._model.algebra import real_dtype
@@ -16,10 +19,22 @@ from bssjax._model.containers import Model
 from bssjax._runtime.tracing import choose, row_of
 from bssjax._stages import iteration
 from bssjax._stages.channels import Rows
-from bssjax._stages.search import FIXED, Fitted, Search, Trial
+from bssjax._stages.iteration import FEW_LABELS, FEW_SOURCES
+from bssjax._stages.search import FIXED, Fitted, Search, Trial, sizes
 
 # A CPU sums over this many samples at a time, so a fit of some rows does not pay for the rest.
 _BLOCK = 1024
+
+
+def exactly_if_cheap(
+    work: Callable[[Engine], Any], engine: Engine, model: Model, most_sources: int = FEW_SOURCES
+) -> Any:
+    """`work(engine)`; but by enumeration if the mixtures turn out small, as `separate` does it.
+    Both ways are compiled, which is worth it only for few sources."""
+    if isinstance(engine, Exact) or model.mixing.shape[1] > most_sources:
+        return work(engine)
+    is_cheap = sizes(model.mixture).prod() <= FEW_LABELS
+    return jax.lax.cond(is_cheap, lambda: work(Exact(FEW_LABELS)), lambda: work(engine))
 
 
 @dataclass(frozen=True)
@@ -36,6 +51,12 @@ class TracedFitter:
         return history, self._begin(search, model, FIXED)[0].state.memory
 
     def fit(self, search: Search, trial: Trial, state: Any) -> Fitted:
+        def run(engine: Engine) -> Fitted:
+            return replace(self, engine=engine)._fit(search, trial, state)
+
+        return exactly_if_cheap(run, self.engine, trial.model)
+
+    def _fit(self, search: Search, trial: Trial, state: Any) -> Fitted:
         progress, problem, algorithm = self._begin(search, trial.model, trial.noise)
         progress = iteration.with_memory(progress, choose(trial.warm, state, progress.state.memory))
         tol, samples = search.tolerance(trial), self._samples(self.rows, trial.count)

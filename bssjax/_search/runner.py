@@ -26,7 +26,7 @@ from bssjax._search.pilots import with_pilots
 from bssjax._search.reduced import Reduced, load_cavities, tabulate, with_room
 from bssjax._stages import iteration
 from bssjax._stages.histograms import standard_normal
-from bssjax._stages.iteration import FEW_LABELS
+from bssjax._stages.iteration import FEW_LABELS, FEW_SOURCES
 from bssjax._stages.mixtures import FEW_GAUSSIANS, most_gaussians
 from bssjax._stages.plan import GROWTH
 from bssjax._stages.search import FIXED, ONE_LEVEL, SEARCH_SAMPLES, Fitted, Search, Trial
@@ -35,8 +35,6 @@ from bssjax._stages.search import FIXED, ONE_LEVEL, SEARCH_SAMPLES, Fitted, Sear
 _STRIDE, _STRIDE_NUMBERS = 16, 2**25
 # With fewer samples than this, a mixture of more than `FEW_GAUSSIANS` is seldom chosen.
 _MANY_SAMPLES = 2**13
-# The most sources whose usual mixtures make no more than `FEW_LABELS`.
-_FEW_SOURCES = 3
 
 _first_progress = programs.on_one_model(iteration.first_progress)
 _take_step = programs.on_one_model(iteration.take_step)
@@ -139,7 +137,7 @@ class Runner:
         if self.expectation != "exact":  # whose programs depend on mixtures not yet known
             self._load(search, like, ONE_LEVEL, len(search.rows))
         load_cavities(self.passes.devices[0], Model(np.outer(some, some), normal, some.real, some))
-        large = n_sources > _FEW_SOURCES and len(search.rows) > _MANY_SAMPLES
+        large = n_sources > FEW_SOURCES and len(search.rows) > _MANY_SAMPLES
         if self.expectation != "exact" and large:
             full = like.replace(mixture=normal.replace(weights=normal.variances))
             self._load(search, full, ONE_LEVEL, len(search.rows))
@@ -155,7 +153,7 @@ class Runner:
             expectation = "exact" if n_labels <= 2 * FEW_LABELS else expectation
         if search.mixture is None:
             # The mixtures' sizes change during the search, and each new K is a new program.
-            few = n_sources <= _FEW_SOURCES and n_labels <= FEW_LABELS
+            few = n_sources <= FEW_SOURCES and n_labels <= FEW_LABELS
             if not few and expectation == "auto" and n_sources <= n_channels:
                 return Propagation(adaptive=True)
             # But the many starts for more sources than channels are worth one of their own.

@@ -15,6 +15,8 @@ from bssjax._model.containers import Model, Prior
 
 # Up to this many label vectors, enumeration costs no more than propagation.
 FEW_LABELS = 64
+# The most sources whose usual mixtures make no more label vectors than that.
+FEW_SOURCES = 3
 
 
 def pose(prior: Prior, engine: Engine) -> Problem:

@@ -48,6 +48,18 @@ def test_a_batch_gives_what_separate_gives(batched):
     assert_allclose(found.history.mixing[:, -1], found.model.mixing, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "row", [Row("PAM-4", 3, 3, 22, 1000), Row("skewed", 3, 3, 10, 1000)], ids=str
+)
+def test_it_enumerates_where_separate_does(row, batched):
+    """Propagation loses decibels on sharp symbols, and degrees on skewed sources."""
+    trials = list(map(row.draw, range(len(X))))
+    found = batched(np.float32([trial.x for trial in trials]))
+    ours = np.mean([scores.sdr(found.sources[i], one.sources) for i, one in enumerate(trials)])
+    theirs = np.mean([scores.of_result(one, bssjax.separate(one.x))[1] for one in trials])
+    assert ours == pytest.approx(theirs, abs=0.3)
+
+
 def test_units_do_not_matter(batched):
     scales, offsets = np.float32([1, 1e-15, 1e15, 1]), np.float32([0, 0, 0, 100])
     found = batched(X[:1] * scales[:, None, None] + offsets[:, None, None])
