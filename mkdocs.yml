@@ -12,6 +12,7 @@ nav:
       - noise.md
       - structure.md
       - priors.md
+      - rooms.md
       - complex.md
       - estimate.md
       - gradients.md

@@ -65,7 +65,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _ModuleType:
-    """These modules load on first use, since they need optional packages."""
-    if name in ("io", "mne", "plot", "sklearn"):
+    """These modules load on first use, since they need optional packages or are slow to import."""
+    if name in ("convolutive", "io", "mne", "plot", "sklearn"):
         return _importlib.import_module(f"bssjax.{name}")
     raise AttributeError(f"module 'bssjax' has no attribute {name!r}")

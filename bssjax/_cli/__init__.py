@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from bssjax import __version__
-from bssjax._cli import demo, flags, separate
+from bssjax._cli import demo, flags, rooms, separate
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,6 +29,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     arguments = parser.parse_args(argv)
     if arguments.command == "separate":
-        return separate.run(arguments)
+        return separate.run(arguments, rooms.separate_files if rooms.is_asked(arguments) else None)
     demo.run()
     return 0

@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("fitting").add_argument
     add("--n-sources", type=_n_sources, metavar="N|auto", help="default: the recording's rank")
+    add("--convolutive", action="store_true", help="sound from a room, with delays and echoes")
     add("--noise", choices=NOISES, help="the form of the noise to learn (default: auto)")
     add("--outliers", choices=("auto", "keep"), help="keep: take all values as they are")
     add("--structure", choices=("time", "image"), help="use the likeness of neighbouring samples")

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from bssjax._separate.result import Separation, describe_noise, describe_structure
+from bssjax.convolutive._delays import is_delayed
 from bssjax.io import Recording
 from bssjax.io._messages import count, listing, percent
 
@@ -27,7 +28,17 @@ def describe(result: Separation, recording: Recording, fitted: bool) -> Iterator
     yield f"Their shares, from source 0: {listing(map(percent, shares))}."
     if result._structure is not None:
         yield f"Structure: {describe_structure(result._structure)}."
-    elif fitted and np.isrealobj(result.sources) and _likeness(result.sources) > _STRONG:
+    if recording.kind == "audio" and is_delayed(recording.data):
+        yield (
+            "The channels are delayed against each other, as microphones in a room are, and this "
+            "model has no delays. --convolutive separates such sound."
+        )
+    elif (
+        result._structure is None
+        and fitted
+        and np.isrealobj(result.sources)
+        and _likeness(result.sources) > _STRONG
+    ):
         what, kind = ("pixels", "image") if recording.image_shape else ("rows", "time")
         yield (
             f"Neighbouring {what} are strongly correlated, and were taken as independent. "

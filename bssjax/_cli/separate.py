@@ -6,7 +6,7 @@ import importlib
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -36,14 +36,16 @@ _FLAGS = {
 _CHOICE = re.compile(r"""\b(noise|outliers|structure)=["'](\w+)["']""")
 
 
-def run(arguments: argparse.Namespace) -> int:
+def run(
+    arguments: argparse.Namespace, work: Callable[[argparse.Namespace], None] | None = None
+) -> int:
     """The exit status: 0, 1 after an error, or 130 after Ctrl-C."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", SeparationWarning)
             warnings.filterwarnings("ignore", "Glyph .* missing from")
             warnings.showwarning = lambda message, *_, **__: _complain("Warning", message)
-            _separate_files(arguments)
+            (work or _separate_files)(arguments)
     except KeyboardInterrupt:
         resumes = arguments.checkpoint is not None and arguments.checkpoint.exists()
         print("Interrupted." + " The same command resumes." * resumes, file=sys.stderr)
