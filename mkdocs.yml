@@ -11,6 +11,7 @@ nav:
       - guide.md
       - noise.md
       - structure.md
+      - nonnegative.md
       - priors.md
       - rooms.md
       - complex.md

@@ -7,9 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from bssjax._model.checks import check_choice, check_count
+from bssjax._nonnegative.stages import is_bounded
 from bssjax._recording.screening import Named
 from bssjax._runtime.optional import require
+from bssjax._runtime.programs import default_device
 from bssjax._search.reduced import noise_whitener
+from bssjax._separate.bounds import fill_bounded, has_bounds
 from bssjax._separate.infer import total_log_likelihood
 from bssjax._separate.result import Separation
 from bssjax._separate.separate import separate
@@ -33,33 +36,44 @@ class BayesianICA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         denoise: Whether `transform` gives the sources' posterior mean, which is not linear in X.
             If False it gives `(X - mean_) @ components_.T`, as FastICA does, and the model is
             fitted without noise, which makes that a good unmixing.
+        nonnegative: Whether the sources cannot be negative. Nothing is then centred, and
+            `n_components` is by default "auto". It needs `denoise`.
+        sum_to_one: Whether each sample's sources also sum to 1.
         max_iter: The most passes in each run of the optimiser.
         random_state: Seeds the starts. An integer is the `seed` of `bssjax.separate`.
 
     Attributes:
         mixing_: The mixing matrix, (m, n).
         components_: Its pseudo-inverse (n, m), weighted by the precision of the noise.
-        mean_: The model's mean of X, (m,).
+        mean_: The model's offset, (m,): the mean of X, unless the sources are non-negative.
         n_iter_: The iterations of the last run.
         model_: The fitted `bssjax.Model`.
     """
+
+    nonnegative = sum_to_one = False  # for older pickles
 
     def __init__(
         self,
         n_components: int | Literal["auto"] | None = None,
         *,
         denoise: bool = True,
+        nonnegative: bool = False,
+        sum_to_one: bool = False,
         max_iter: int = 500,
         random_state: int | np.random.RandomState | None = None,
     ) -> None:
         self.n_components = n_components
         self.denoise = denoise
+        self.nonnegative = nonnegative
+        self.sum_to_one = sum_to_one
         self.max_iter = max_iter
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to X (T, m). `y` is ignored."""
         check_choice("denoise", self.denoise, (True, False))
+        if is_bounded(self.nonnegative, self.sum_to_one) and not self.denoise:
+            raise ValueError("a linear unmixing cannot keep sources nonnegative: set denoise=True")
         if isinstance(self.n_components, str):
             check_choice("a named n_components", self.n_components, ("auto",))
         elif self.n_components is not None:
@@ -72,12 +86,15 @@ class BayesianICA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         result = separate(
             named,
             self.n_components,
+            nonnegative=self.nonnegative,
+            sum_to_one=self.sum_to_one,
             noise=self._noise(x),
             max_iter=self.max_iter,
             seed=seed,
             progress=False,
         )
         self.model_, self.n_iter_, self._faults = result.model, result.n_iter, result._faults
+        self._bounds = result._bounds
         self.mixing_, self.mean_ = result.model.mixing, result.model.offset
         live = self.mixing_.any(1)
         whiten = noise_whitener(self.model_, live)
@@ -98,7 +115,8 @@ class BayesianICA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         validation.check_is_fitted(self)
         x = self._validate(X, reset=False)
         if self.denoise:
-            return Separation(self.model_, _faults=getattr(self, "_faults", None)).apply(x).sources
+            learnt = {name: getattr(self, name, None) for name in ("_faults", "_bounds")}
+            return Separation(self.model_, **learnt).apply(x).sources  # type: ignore[arg-type]
         live = self.mixing_.any(1)
         return ((x - self.mean_)[:, live] @ self.components_.T[live]).astype(x.dtype)
 
@@ -119,6 +137,10 @@ class BayesianICA(base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, b
         """
         validation.check_is_fitted(self)
         x = self._validate(X, reset=False)
+        if has_bounds(self.model_):
+            each = np.empty(len(x))
+            fill_bounded(each, "evidence", x, 0, self.model_, self._bounds, None, default_device())
+            return float(each.mean())
         return total_log_likelihood(self.model_, x) / len(x)
 
     def _validate(self, X: Any, **options: Any) -> Float[np.ndarray, "T m"]:

@@ -13,7 +13,7 @@ READING = (
     *("skip_rows", "delimiter", "decimal", "encoding"),
 )
 FITTING = (
-    *("n_sources", "noise", "outliers", "structure"),
+    *("n_sources", "noise", "outliers", "structure", "nonnegative", "sum_to_one"),
     *("seed", "max_iter", "expectation", "checkpoint"),
 )
 
@@ -33,6 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--noise", choices=NOISES, help="the form of the noise to learn (default: auto)")
     add("--outliers", choices=("auto", "keep"), help="keep: take all values as they are")
     add("--structure", choices=("time", "image"), help="use the likeness of neighbouring samples")
+    add("--nonnegative", action="store_true", default=None, help="sources cannot be negative")
+    add("--sum-to-one", action="store_true", default=None, help="and each sample's sum to 1")
     add("--seed", type=_whole, metavar="N", help="of the starts (default: 0)")
     add("--max-iter", type=_positive, metavar="N", help="passes in each run (default: 500)")
     add("--expectation", choices=ENGINES, help="the engine (default: auto)")

@@ -9,11 +9,12 @@ from jaxtyping import Inexact
 
 from bssjax import plot
 from bssjax._model.containers import Mixture
+from bssjax._separate.bounds import has_bounds
 from bssjax._separate.result import Separation
 from bssjax.io import Recording
 from bssjax.io._messages import count, percent
 
-_MOST_SOURCES = 32
+_MOST_SOURCES, _MOST_NAMED = 32, 24
 _PIXELS = 1500
 _HISTOGRAM_SAMPLES = 50_000
 
@@ -29,6 +30,10 @@ def draw(path: Path, result: Separation, recording: Recording, title: str) -> No
     heading = f"{title}: {count(n_sources, 'source')} from {count(n_sensors, 'channel')}"
     heading += f", the first {shown} shown" if shown < n_sources else ""
     figure.suptitle(heading, parse_math=False, usetex=False)
+    if has_bounds(result.model):
+        figure.set_size_inches(12, 0.8 + shown * max(1.5, min(3, 12 / shown)))
+        _draw_spectra(figure, result, recording)
+        return figure.savefig(path, dpi=110)
     left, right = figure.subfigures(1, 2, width_ratios=[5, 2])
     shares = result.variance_share[:shown]
     if recording.image_shape is not None:
@@ -55,6 +60,47 @@ def draw(path: Path, result: Separation, recording: Recording, title: str) -> No
     figure.savefig(path, dpi=110)
 
 
+def _draw_spectra(figure: Any, result: Separation, recording: Recording) -> None:
+    """For non-negative sources: each one's map or trace, beside its column of A."""
+    shares, shape = result.variance_share, recording.image_shape
+    ratios = [float(np.clip(shape[1] / shape[0], 0.7, 3)), 2] if shape else [3, 2]
+    maps, spectra = figure.subplots(len(shares), 2, width_ratios=ratios, squeeze=False).T
+    gap = ": " if shape else "\n"
+    names = [f"source {j}{gap}{percent(share)}" for j, share in enumerate(shares)]
+    if shape:
+        plot.signals(result.sources.reshape(*shape, -1), names=names, axes=maps)
+        for ax in maps:
+            top = 1 if result.model.mixture._sums_to_one else ax.images[0].get_clim()[1]
+            ax.images[0].set(cmap="viridis", clim=(0, top))
+            figure.colorbar(ax.images[0], cax=ax.inset_axes([1.04, 0, 0.05, 1]))
+    else:
+        _draw_traces(maps, result.sources, recording, names)
+    mixing = np.where(result.model.mixing.any(1, keepdims=True), result.model.mixing, np.nan)
+    few = len(mixing) <= _MOST_NAMED
+    for ax, column in zip(spectra, mixing.T, strict=True):
+        ax.plot(column, marker="o" if few else "", color="C1")
+        ax.axhline(0, color="0.6", linewidth=0.6)
+    if few:
+        spectra[-1].set_xticks(
+            range(len(mixing)), recording.channels, rotation=90, parse_math=False
+        )
+        for ax in spectra[:-1]:
+            ax.set_xticks(range(len(mixing)), [""] * len(mixing))
+    spectra[0].set_title("its spectrum: a column of the mixing matrix", fontsize="medium")
+    spectra[-1].set_xlabel("channel")
+
+
+def _draw_traces(axes: Any, sources: np.ndarray, recording: Recording, names: list[str]) -> None:
+    rows, outline = _outline(sources)
+    time, unit = rows, "sample"
+    if recording.time is not None and recording.time.dtype.kind in "fiu":
+        time, unit = recording.time[rows], recording.time_name or "time"
+    elif recording.sample_rate:
+        time, unit = rows / recording.sample_rate, "seconds"
+    plot.signals(outline, time=time, names=names, axes=axes)
+    axes[-1].set_xlabel(unit, parse_math=False, usetex=False)
+
+
 def _draw_pictures(figure: Any, sources: Inexact[np.ndarray, "H W n"], names: list[str]) -> None:
     shown, (height, width, _) = len(names), sources.shape
     # The grid in which the pictures are largest.
@@ -71,13 +117,7 @@ def _draw_sources(figure: Any, result: Separation, recording: Recording, names: 
     is_complex = np.iscomplexobj(sources)
     ratios = [3 if is_complex and shown < 4 else 6, 1]
     traces, bars = figure.subplots(shown, 2, width_ratios=ratios, squeeze=False).T
-    rows, outline = _outline(sources)
-    time, unit = rows, "sample"
-    if recording.time is not None and recording.time.dtype.kind in "fiu":
-        time, unit = recording.time[rows], recording.time_name or "time"
-    elif recording.sample_rate:
-        time, unit = rows / recording.sample_rate, "seconds"
-    plot.signals(outline, time=time, names=names, axes=traces)
+    _draw_traces(traces, sources, recording, names)
 
     mixture = None
     # Otherwise it is the law of the sources' coefficients, and not of their samples.
@@ -96,7 +136,6 @@ def _draw_sources(figure: Any, result: Separation, recording: Recording, names: 
         ax.set_xticks([])
     for ax in (*traces, *bars):
         ax.set_yticks([])
-    traces[-1].set_xlabel(unit, parse_math=False, usetex=False)
     traces[0].set_title("sources, with their shares of the variance", fontsize="medium")
     kind = "constellation" if is_complex else "histogram"
     bars[0].set_title(kind + " and prior" * (mixture is not None), fontsize="medium")

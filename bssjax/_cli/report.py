@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float
 
+from bssjax._separate.bounds import has_bounds
 from bssjax._separate.result import Separation, describe_noise, describe_structure
 from bssjax.convolutive._delays import is_delayed
 from bssjax.io import Recording
@@ -28,7 +29,10 @@ def describe(result: Separation, recording: Recording, fitted: bool) -> Iterator
     yield f"Their shares, from source 0: {listing(map(percent, shares))}."
     if result._structure is not None:
         yield f"Structure: {describe_structure(result._structure)}."
-    if recording.kind == "audio" and is_delayed(recording.data):
+    if has_bounds(result.model):
+        whole = result.model.mixture._sums_to_one
+        yield "No source is negative, and " + ("they sum to 1." if whole else "each has mean 1.")
+    elif recording.kind == "audio" and is_delayed(recording.data):
         yield (
             "The channels are delayed against each other, as microphones in a room are, and this "
             "model has no delays. --convolutive separates such sound."

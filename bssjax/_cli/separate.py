@@ -15,7 +15,9 @@ import numpy as np
 from jaxtyping import Inexact
 
 from bssjax._cli import flags, folder, report
+from bssjax._cli.cube import read_cube
 from bssjax._recording.screening import MOST_SOURCES, Named, SeparationWarning
+from bssjax._separate.bounds import has_bounds
 from bssjax._separate.result import Separation
 from bssjax._separate.saved import load_fit, save_fit
 from bssjax._separate.separate import separate
@@ -30,6 +32,8 @@ _FLAGS = {
     'n_sources="auto"': "--n-sources auto",
     'expectation="exact"': "--expectation exact",
     "for n_sources": "for --n-sources",
+    "give n_sources": "give --n-sources",
+    "nonnegative or sum_to_one": "--nonnegative or --sum-to-one",
     "raise max_iter": "raise --max-iter",
     "transpose it (x.T)": "use --transpose",
 }
@@ -86,10 +90,14 @@ def _separate_files(arguments: argparse.Namespace) -> None:
         flag = next(iter(fitting)).replace("_", "-")
         raise ValueError(f"--model applies a saved model, so --{flag} has no fit to act on.")
     files = flags.expand(arguments.files)
-    recording = read(files, **_given(arguments, flags.READING))
+    reading = _given(arguments, flags.READING)
+    bounded = arguments.nonnegative or arguments.sum_to_one
+    bounded = bounded or (arguments.model and has_bounds(load_fit(arguments.model)[0].model))
+    recording = (bounded and read_cube(files, reading)) or read(files, **reading)
     _say(*recording.notes)
     saved = arguments.model and _load(arguments.model, recording)
     structure = saved._structure.kind if saved and saved._structure else arguments.structure
+    structure = "image" if bounded and recording.image_shape else structure
     x = _shaped(recording, structure, "The model" if saved else "--structure image")
     most = saved.model.mixing.shape[1] if saved else arguments.n_sources
     most = min(most if isinstance(most, int) else len(recording.channels), MOST_SOURCES)

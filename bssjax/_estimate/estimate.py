@@ -22,6 +22,8 @@ from bssjax._loop.driver import History, Status
 from bssjax._model.algebra import n_parts, real_dtype
 from bssjax._model.checks import check_count, check_key
 from bssjax._model.containers import Mixture, Model, Prior, reorder, rescale, source_moments
+from bssjax._nonnegative.estimate import estimate_bounded
+from bssjax._nonnegative.stages import is_bounded
 from bssjax._runtime.tracing import all_finite, compiled, in_turn_on_cpu
 from bssjax._stages import channels
 from bssjax._stages.constraints import (
@@ -48,7 +50,7 @@ _CONVERGED = 1e-7
 @dataclass(frozen=True)
 class Estimate:
     """The fitted `model`; and the sources' posterior mean `sources`, error variance `source_var`
-    and most probable Gaussians `labels`, (T, n) each.
+    and most probable Gaussians `labels`, (T, n) each. Non-negative sources have no labels.
 
     `history` is that of the last fit: `max_iter` rows, of which `n_iter` were run. `status` holds
     a `Status`. If that is `NON_FINITE`, the other fields mean nothing.
@@ -103,6 +105,8 @@ def estimate(
     noise: Literal["auto", "equal", "per_channel", "none"] = "auto",
     noise_var: Any = None,
     prior: Prior | None = None,
+    nonnegative: bool = False,
+    sum_to_one: bool = False,
     max_iter: int = 500,
 ) -> Estimate:
     """Separate the finite array x (T, m), real or complex: x = A s + offset + noise.
@@ -116,6 +120,10 @@ def estimate(
     So is that of `source_var`, but for its allowance for what is unknown of A and the noise. In
     float64 the last fit converges far beyond the sampling error, as finite differences need.
     """
+    if is_bounded(nonnegative, sum_to_one):
+        check_key(key)
+        given = Constraints(n_sources, mixture, noise_var, prior)
+        return Estimate(*estimate_bounded(x, given, noise, sum_to_one, max_iter))
     x, n_sources = check_tall(x), check_count("n_sources", n_sources)
     given, n_channels = Constraints(n_sources, mixture, noise_var, prior), x.shape[1]
     given = check_constraints(given, noise, n_channels, x.dtype)

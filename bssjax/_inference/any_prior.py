@@ -14,6 +14,7 @@ from bssjax._inference.samples import Samples, map_blocks, over_time, sum_blocks
 from bssjax._model import noise as _noise
 from bssjax._model.algebra import adjoint, flatten, log_normalizer, n_parts, power
 from bssjax._model.containers import Model, SourcePrior
+from bssjax._model.exponentials import simplex_axes
 
 Block = Inexact[Array, "n B"]
 
@@ -21,6 +22,7 @@ Block = Inexact[Array, "n B"]
 EVIDENCE_ERROR = 1e-4
 # Added to A' inv(R) A, in units of the sources' precision, so that A may lose rank.
 _RIDGE = 1e-10
+_EXACT = 30  # the gain of a channel without noise, over that of all the others
 
 
 class Information(NamedTuple):
@@ -50,9 +52,28 @@ class _Tables(NamedTuple):
     noise: Inexact[Array, "r r 1"]
     outside: Inexact[Array, "m m"] | None  # to the whitened noise that A cannot reach
     log_scale: Float[Array, ""]
+    centre: Float[Array, "r 1"] | None = None  # added to y, where the sources sum to 1
 
 
 def _tabulate(model: Model) -> _Tables:
+    prior, (n_sensors, n_sources) = model.mixture, model.mixing.shape
+    if not prior._sums_to_one:
+        return _project(model, prior.moments()[1])
+    if n_sensors < n_sources - 1 or n_parts(model.mixing) == 2:
+        raise ValueError(f"{n_sources} sources that sum to 1 need {n_sources - 1} real channels")
+    # The sum is one more channel, without noise: y keeps it, and its noise is singular.
+    centre, axes = simplex_axes(n_sources, model.mixing.dtype)
+    within = model.replace(mixing=model.mixing @ axes, offset=model.offset + model.mixing @ centre)
+    found = _project(within, centre[1:])
+    return found._replace(
+        projection=axes @ found.projection,
+        noise=(axes @ found.noise[..., 0] @ axes.T)[..., None],
+        log_scale=found.log_scale - prior._log_sum_density(),
+        centre=jnp.asarray(centre[:, None]),
+    )
+
+
+def _project(model: Model, source_var: Any) -> _Tables:
     (n_sensors, n_sources), prior = model.mixing.shape, model.mixture
     whitener = _noise.whitener(model.noise_var, n_sensors)
     white, d = whitener @ model.mixing, n_parts(model.mixing)
@@ -60,7 +81,7 @@ def _tabulate(model: Model) -> _Tables:
     identity = jnp.eye(min(n_sensors, n_sources), dtype=white.dtype)
     if n_sensors < n_sources:
         return _Tables(prior, model.offset, whitener, white, identity[..., None], None, log_scale)
-    ridge = identity * jnp.sqrt(_RIDGE / jax.lax.stop_gradient(prior.moments()[1]))[None]
+    ridge = identity * jnp.sqrt(_RIDGE / jax.lax.stop_gradient(source_var))[None]
     basis, upper = jnp.linalg.qr(jnp.vstack([white, ridge]))
     basis, root = basis[:n_sensors], solve_triangular(upper, identity)
     inside, noise = adjoint(basis) @ whitener, root @ adjoint(root)
@@ -82,8 +103,13 @@ def _given(prior: SourcePrior, row: Any) -> SourcePrior:
     return prior if row is None else prior.for_sample(row)
 
 
-def _settle(tables: _Tables, x: Inexact[Array, "m B"], data: Any) -> per_sample.Sites:
+def _reduce(tables: _Tables, x: Inexact[Array, "m B"]) -> Inexact[Array, "r B"]:
     y = tables.projection @ (x - tables.offset[:, None])
+    return y if tables.centre is None else y + tables.centre
+
+
+def _settle(tables: _Tables, x: Inexact[Array, "m B"], data: Any) -> per_sample.Sites:
+    y = _reduce(tables, x)
     mean, var = (part[:, None] for part in jax.lax.stop_gradient(tables.prior.moments()))
     shape = len(mean), x.shape[1]
     first = per_sample.Sites(
@@ -99,7 +125,7 @@ def _settle(tables: _Tables, x: Inexact[Array, "m B"], data: Any) -> per_sample.
 
 def _cavities(tables: _Tables, x: Inexact[Array, "m B"], sites: per_sample.Sites) -> Cavities:
     centred = x - tables.offset[:, None]
-    found = per_sample.cavities(tables.mixing, tables.noise, tables.projection @ centred, sites)
+    found = per_sample.cavities(tables.mixing, tables.noise, _reduce(tables, x), sites)
     log_rest = found.log_rest + tables.log_scale
     if tables.outside is not None:
         log_rest -= power(tables.outside @ centred).sum(0) * (n_parts(x) / 2)
@@ -198,7 +224,8 @@ class AnyPrior:
                 return mean + jnp.sqrt(var) * joined
             edge = jnp.finfo(tau.dtype).eps
             level = jnp.clip(jax.scipy.special.ndtr(joined), edge, 1 - edge)
-            return ask("tilted_quantile", tables.prior, data, r, tau, level)
+            drawn = ask("tilted_quantile", tables.prior, data, r, tau, level)
+            return drawn if tables.centre is None else drawn / drawn.sum(0, keepdims=True)
 
         return map_blocks(block, samples, _width(model), samples.prior_data, normal)
 
@@ -206,6 +233,8 @@ class AnyPrior:
 def _correlation(model: Model, site_var: Float[Array, "n B"]) -> Inexact[Array, "n n B"]:
     """Of the sources' errors under the sites."""
     white = _noise.whitener(model.noise_var, len(model.mixing)) @ model.mixing
+    if model.mixture._sums_to_one:
+        white = jnp.vstack([jnp.full_like(white[0], _EXACT * jnp.linalg.norm(white)), white])
     white = jnp.linalg.qr(white, "r") if len(white) > white.shape[1] else white
     identity = jnp.eye(white.shape[1], dtype=white.dtype)
 

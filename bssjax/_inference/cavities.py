@@ -20,7 +20,7 @@ Matrices = Float[Array, "r r B"]
 _SMALL = 6
 # In units of the float's precision: added to the diagonal of C, whose weak directions would
 # otherwise be lost to rounding.
-_JITTER = 80
+JITTER = 80
 
 
 class Cavities(NamedTuple):
@@ -31,13 +31,13 @@ class Cavities(NamedTuple):
     log_rest: Float[Array, " B"]
 
 
-def _product(left: Matrices, right: Matrices) -> Matrices:
+def product(left: Matrices, right: Matrices) -> Matrices:
     if len(left) <= _SMALL:
         return sum(left[:, k, None] * right[None, k] for k in range(len(left)))  # type: ignore[return-value]
     return jnp.moveaxis(jnp.moveaxis(left, -1, 0) @ jnp.moveaxis(right, -1, 0), 0, -1)
 
 
-def _diagonal(matrices: Matrices) -> Float[Array, "r B"]:
+def diagonal(matrices: Matrices) -> Float[Array, "r B"]:
     return jnp.stack([matrices[j, j] for j in range(len(matrices))])
 
 
@@ -63,7 +63,7 @@ def _invert_jvp(primals: tuple, tangents: tuple) -> tuple:
     (inverse, log_det), (change,) = invert(*primals), tangents
     # The map is its own transpose. Written so, a gradient gets the products and not their slow,
     # narrow reductions.
-    between = jax.linear_transpose(lambda one: _product(_product(inverse, one), inverse), inverse)
+    between = jax.linear_transpose(lambda one: product(product(inverse, one), inverse), inverse)
     return (inverse, log_det), (-between(change)[0], (inverse * change).sum((0, 1)))
 
 
@@ -80,11 +80,11 @@ def find_cavities(
         covariance = noise + identity * jnp.pad(site_var, ((0, rank - n_sources), (0, 0)))[None]
     else:
         covariance = noise + (mixing[:, None] * mixing[None]) @ site_var
-        covariance *= 1 + _JITTER * jnp.finfo(y.dtype).eps * identity
+        covariance *= 1 + JITTER * jnp.finfo(y.dtype).eps * identity
     inverse, log_det = invert(covariance)
     weighted = (inverse * y[None]).sum(1)
     if mixing is None:
-        total, heard = 1 / _diagonal(inverse)[:n_sources], weighted[:n_sources]
+        total, heard = 1 / diagonal(inverse)[:n_sources], weighted[:n_sources]
         tau = total * (inverse * noise).sum(1)[:n_sources]  # total - b, which would cancel
     else:
         total = 1 / jnp.tensordot(mixing[:, None] * mixing[None], inverse, ((0, 1), (0, 1)))

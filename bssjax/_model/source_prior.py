@@ -48,6 +48,13 @@ class SourcePrior(Container):
     Methods see one sample: y and var are (n,). For complex y, the Gaussian is circular.
     """
 
+    # If true, the methods describe independent factors, and the sources are those given their sum.
+    _sums_to_one = False
+
+    def _log_sum_density(self) -> Any:
+        """What that condition takes from a sample's log-likelihood."""
+        return 0.0
+
     def _holds_numbers(self, name: str) -> bool:
         # A user's field may be static, or a pytree such as a network's layers.
         value = getattr(self, name)

@@ -1,5 +1,6 @@
 """The saved file: a NumPy .npz archive with no pickle, a format version, and named arrays."""
 
+import dataclasses
 import os
 import zipfile
 from collections.abc import Mapping
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bssjax._model.containers import Mixture, Model
+from bssjax._model.exponentials import Exponentials, Fractions
 from bssjax._moved import with_new_names
 from bssjax._runtime.atomic import atomic_path
 
@@ -16,6 +18,8 @@ FORMAT_VERSION = 3
 _MARK = "bssjax_format"
 # A zip file has a checksum for each member, but none for its list of members.
 _CONTENTS = "bssjax_contents"
+# The priors that a file can hold, and what the names of their fields begin with.
+_GROUPS: dict[Any, str] = {Mixture: "", Exponentials: "exponentials.", Fractions: "fractions."}
 
 PathLike = str | os.PathLike[str]
 
@@ -23,18 +27,19 @@ PathLike = str | os.PathLike[str]
 def model_arrays(model: Any, prefix: str = "model") -> dict[str, np.ndarray]:
     """The fields of a model, or the same fields of a history."""
     fields = {name: getattr(model, name) for name in ("mixing", "noise_var", "offset")}
-    return {
-        f"{prefix}.{name}": np.asarray(value)
-        for name, value in (fields | vars(model.mixture)).items()
-    }
+    group = _GROUPS.get(type(model.mixture), "")
+    fields |= {group + name: value for name, value in vars(model.mixture).items()}
+    return {f"{prefix}.{name}": np.asarray(value) for name, value in fields.items()}
 
 
 def model_from(arrays: Mapping[str, np.ndarray], prefix: str = "model") -> Model:
-    mixing, weights, means, variances, noise_var, offset = (
-        arrays[f"{prefix}.{name}"]
-        for name in ("mixing", "weights", "means", "variances", "noise_var", "offset")
+    found = (kind for kind, group in _GROUPS.items() if f"{prefix}.{group}logits" in arrays)
+    kind = next(found, Mixture)
+    names = ["mixing", *(_GROUPS[kind] + field.name for field in dataclasses.fields(kind))]
+    mixing, *fields, noise_var, offset = (
+        arrays[f"{prefix}.{name}"] for name in (*names, "noise_var", "offset")
     )
-    return Model(mixing, Mixture(weights, means, variances), noise_var, offset)
+    return Model(mixing, kind(*fields), noise_var, offset)
 
 
 def write_archive(path: PathLike, arrays: Mapping[str, Any]) -> None:

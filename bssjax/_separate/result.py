@@ -13,7 +13,7 @@ from jaxtyping import Float, Inexact, Int
 from bssjax import _moved
 from bssjax._loop.driver import History
 from bssjax._model.algebra import n_parts, real_dtype, widest
-from bssjax._model.checks import check_count, check_model, check_width
+from bssjax._model.checks import check_count, check_width
 from bssjax._model.containers import Model
 from bssjax._recording import screening
 from bssjax._recording.faults import Faults
@@ -23,6 +23,13 @@ from bssjax._search.pilots import labels_of
 from bssjax._search.runner import Run
 from bssjax._separate import infer
 from bssjax._separate.archive import PathLike
+from bssjax._separate.bounds import (
+    Bounds,
+    check_result_model,
+    fill_bounded,
+    has_bounds,
+    within_bounds,
+)
 from bssjax._separate.stability import find_stability
 from bssjax._stages.convention import source_power
 from bssjax._stages.uncertainty import Uncertainty
@@ -59,9 +66,10 @@ class Separation:
     _pilots: np.ndarray | None = None
     _structure: Structure | None = None
     _refit: Callable[..., "Separation"] | None = None
+    _bounds: Bounds | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "model", check_model(self.model, wide=True))
+        object.__setattr__(self, "model", check_result_model(self.model))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(_moved.with_new_names(state))
@@ -77,9 +85,9 @@ class Separation:
         return self._per_sample("var")
 
     @property
-    def labels(self) -> Int[np.ndarray, "T n"]:
-        """Each source's most probable Gaussian, (T, n)."""
-        return self._per_sample("labels")
+    def labels(self) -> Int[np.ndarray, "T n"] | None:
+        """Each source's most probable Gaussian, (T, n). None for non-negative sources."""
+        return None if has_bounds(self.model) else self._per_sample("labels")
 
     @property
     def noise_range(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -107,7 +115,8 @@ class Separation:
         if isinstance(mass, bool) or not isinstance(mass, Real) or not 0 < float(mass) < 1:
             raise ValueError(f"interval takes a probability between 0 and 1, not {mass!r}")
         if self._x is None:
-            return infer.gaussian_interval(self.sources, self.source_var, mass)
+            gaussian = infer.gaussian_interval(self.sources, self.source_var, mass)
+            return within_bounds(self.model, gaussian)
         ends = np.empty((*self._shape, 2), self._dtype)
         self._fill(ends, "interval", mass)
         return ends[..., 0], ends[..., 1]
@@ -136,7 +145,10 @@ class Separation:
 
     @property
     def variance_share(self) -> Float[np.ndarray, " n"]:
-        """Each source's share (n,) of the recording's variance. The rest is noise."""
+        """Each source's share (n,) of the recording's variance, or of its mean square if the
+        sources are non-negative. The rest is noise."""
+        if self._bounds is not None:
+            return self._bounds.shares
         powers = source_power(self.model)
         noise, live = self.model.noise_var, self.model.mixing.any(1)
         noise = np.broadcast_to(np.diag(noise).real if noise.ndim == 2 else noise, live.shape)
@@ -168,7 +180,8 @@ class Separation:
 
         `out` names a new .npy file to write the sources to, and to map them from.
         """
-        x, _, extent = screening.as_ordered(x, self._structure.kind if self._structure else None)
+        kind = "image" if has_bounds(self.model) and np.ndim(x) == 3 else None
+        x, _, extent = screening.as_ordered(x, self._structure.kind if self._structure else kind)
         check_width(x.shape, len(self.model.mixing))
         check_new_file(out)
         screening.channel_ranges(x)
@@ -188,6 +201,12 @@ class Separation:
 
     def _fill(self, out: np.ndarray, name: str, mass: float = 0.0) -> None:
         device = infer.find_device(self._device)
+        if has_bounds(self.model):
+            rows = self._x.reshape(-1, self._x.shape[-1])
+            flat = out.reshape(len(rows), *out.shape[self._x.ndim - 1 :])
+            return fill_bounded(
+                flat, name, rows, mass, self.model, self._bounds, self._faults, device
+            )
         reader = infer.Reader(self.model, self._requested, self._uncertainty, self._faults, device)
         if self._structure is not None and self._structure.neighbours is not None:
             return reader.fill_in_order(out, name, self._x, mass, self._structure.neighbours)

@@ -10,11 +10,12 @@ import numpy as np
 
 from bssjax._inference.engines import ENGINES
 from bssjax._loop.driver import History
-from bssjax._model.checks import check_choice, check_model
+from bssjax._model.checks import check_choice
 from bssjax._model.containers import Model
 from bssjax._recording.faults import Faults
 from bssjax._search.runner import Run
 from bssjax._separate.archive import PathLike, model_arrays, model_from, read_archive, write_archive
+from bssjax._separate.bounds import Bounds, check_result_model, has_bounds
 from bssjax._separate.result import Separation
 from bssjax._stages.uncertainty import Uncertainty
 from bssjax._structure.fitting import N_AXES, Structure
@@ -28,7 +29,7 @@ _PER_SAMPLE = {"sources": "mean", "source_var": "var", "labels": "labels"}
 
 def write_saved(path: Path, value: Model | Separation) -> None:
     model = value if isinstance(value, Model) else value.model
-    check_model(model, wide=True)
+    check_result_model(model)
     arrays: dict[str, Any] = model_arrays(model)
     if isinstance(value, Separation):
         arrays |= _result_arrays(value)
@@ -63,7 +64,7 @@ def load_fit(path: Path) -> tuple[Separation, tuple[str, ...] | None]:
 
 def _contents(arrays: Arrays) -> Model | Separation:
     model = model_from(arrays)
-    check_model(model, wide=True)
+    check_result_model(model)
     return _result_from(arrays, model) if _has(arrays, "result") else model
 
 
@@ -96,13 +97,14 @@ def _result_arrays(result: Separation) -> dict[str, Any]:
     arrays |= _learnt_arrays(result)
     if result._x is not None or result._arrays:
         arrays |= {f"samples.{name}": getattr(result, name) for name in _PER_SAMPLE}
-    return arrays
+    return {name: value for name, value in arrays.items() if value is not None}
 
 
 def _learnt_arrays(result: Separation) -> dict[str, Any]:
     """What `apply` needs besides the model."""
     arrays: dict[str, Any] = {}
     groups: dict[str, Any] = {"uncertainty": result._uncertainty, "faults": result._faults}
+    groups["bounds"] = result._bounds
     if result._structure is not None:
         arrays["structure.kind"] = result._structure.kind
         groups["neighbours"] = result._structure.neighbours
@@ -122,6 +124,8 @@ def _learnt_from(arrays: Arrays, model: Model) -> dict[str, Any]:
     if _has(arrays, "uncertainty"):
         ends = (m,) if arrays["uncertainty.low"].ndim else ()
         found["_uncertainty"] = group(Uncertainty, ends, ends, (n,), (n, n))
+    if _has(arrays, "bounds"):
+        found["_bounds"] = group(Bounds, (), (), (), (n, n, n), (n,))
     if _has(arrays, "faults"):
         found["_faults"] = group(Faults, *[(m,)] * 4)
         if "faults.fills" in arrays:
@@ -160,6 +164,7 @@ def _result_from(arrays: Arrays, model: Model) -> Separation:
         samples = {
             field: _take(arrays, f"samples.{name}", size, "i" if name == "labels" else "fc")
             for name, field in _PER_SAMPLE.items()
+            if name != "labels" or not has_bounds(model)
         }
     history = _history_from(arrays, model) if _has(arrays, "history") else None
     converged = bool(_take(arrays, "result.converged", (), "b"))

@@ -13,6 +13,7 @@ from bssjax._inference.samples import time_mesh
 from bssjax._model import checks
 from bssjax._model.algebra import n_parts, widest
 from bssjax._model.containers import Mixture, Prior
+from bssjax._nonnegative.stages import is_bounded
 from bssjax._recording import screening
 from bssjax._recording.prepared import Prepared, Request
 from bssjax._recording.screening import warn
@@ -24,6 +25,7 @@ from bssjax._search.pilots import check_pilots
 from bssjax._search.runner import Runner
 from bssjax._separate.archive import PathLike
 from bssjax._separate.checkpoint import Journal
+from bssjax._separate.nonnegative import separate_bounded
 from bssjax._separate.report import present
 from bssjax._separate.result import Separation, attach, check_new_file
 from bssjax._separate.review import review
@@ -37,6 +39,8 @@ def separate(
     n_sources: int | Literal["auto"] | None = None,
     *,
     structure: Literal["time", "image"] | None = None,
+    nonnegative: bool = False,
+    sum_to_one: bool = False,
     mixture: Mixture | None = None,
     pilots: Any = None,
     noise: Literal["auto", "equal", "per_channel", "none"] = "auto",
@@ -60,6 +64,10 @@ def separate(
     Rows are taken as independent, unless `structure` is "time", or "image" for x (H, W, m). Their
     order then helps to separate and to denoise, and a picture's results are (H, W, n).
 
+    With `nonnegative`, x = A s + noise with s >= 0, each source of mean 1. With `sum_to_one` the
+    sources of each sample also sum to 1. x may then be a picture (H, W, m), and `n_sources` is by
+    default "auto". docs/nonnegative.md says which other options go with them.
+
     Everything is learnt but what you give: the sources' `mixture`, the `noise_var` (scalar, (m,)
     or (m, m)), a `prior`. A mixture or a prior fixes scale and order itself. With a mixture,
     `pilots` (P, n) are the first P samples' sources, NaN where unknown; they fix order and phase.
@@ -75,6 +83,23 @@ def separate(
     file for the sources. `devices`, such as `jax.devices()`, share the passes over all the data.
     """
     checks.check_choice("structure", structure, (None, *N_AXES))
+    if is_bounded(nonnegative, sum_to_one):
+        return separate_bounded(
+            x,
+            Constraints(n_sources, mixture, noise_var, prior),
+            separate,
+            structure=structure,
+            sum_to_one=sum_to_one,
+            noise=noise,
+            outliers=outliers,
+            expectation=expectation,
+            max_iter=max_iter,
+            seed=seed,
+            out=out,
+            devices=devices,
+            pilots=pilots,
+            checkpoint=checkpoint,
+        )
     x, names, extent = screening.as_ordered(x, structure)
     checks.check_choice("expectation", expectation, ENGINES)
     checks.check_choice("outliers", outliers, ("auto", "keep"))

@@ -64,11 +64,11 @@ def standardize(rows: Rows) -> tuple[Inexact[Array, " m"], Rows, PerChannel, Per
     return centre, unit, spread * reach, reach
 
 
-def principal_axes(centred: Rows) -> tuple[PerChannel, Inexact[Array, "m m"]]:
+def principal_axes(centred: Rows, full: bool = True) -> tuple[PerChannel, Inexact[Array, "m m"]]:
     """The standard deviations along the axes, falling, and the axes in rows. Dividing
-    `axes.conj() @ x` by them whitens x."""
+    `axes.conj() @ x` by them whitens x. Unless `full`, there are no more axes than rows."""
     xp = namespace(centred)
-    _, scales, axes = xp.linalg.svd(xp.linalg.qr(centred, "r") / len(centred) ** 0.5)
+    _, scales, axes = xp.linalg.svd(xp.linalg.qr(centred, "r") / len(centred) ** 0.5, full)
     return scales, axes
 
 

@@ -74,7 +74,7 @@ def _iterations(given: History | Separation, field: str) -> Float[np.ndarray, "n
     repeats = np.isclose(rows, rows[-1], rtol=0, atol=0, equal_nan=True).all(1)
     n_iter = len(rows) + 1 - int(np.cumprod(repeats[::-1]).sum())
     values = np.asarray(fields[field])[:n_iter].reshape(n_iter, -1)
-    if field in vars(history.mixture):
+    if field in vars(history.mixture) and hasattr(history.mixture, "weights"):
         values = values[:, np.asarray(history.mixture.weights).any(0).ravel()]
     return np.hstack(parts(values))
 
