@@ -22,6 +22,14 @@ def speech():
     return np.stack([wave[: min(map(len, waves))] for wave in waves], 1).astype(float)
 
 
+def voices(rng, count, n_samples):
+    """Stretches (T, count) of that many of ten voices, at 16 kHz."""
+    import soundfile
+
+    paths = rng.choice(sorted((folder() / "rooms" / "voices").glob("*.flac")), count, False)
+    return np.stack([soundfile.read(path, n_samples, 16_000)[0] for path in paths], 1)
+
+
 def pictures():
     """The pixels (T, 3) of three grey pictures."""
     from matplotlib.image import imread

@@ -17,7 +17,14 @@ def angles(estimate, truth):
     return np.degrees(np.arccos(_cosines(estimate, truth)))
 
 
+def recorded(estimate, truth):
+    """The rows of both in which the truth is not NaN."""
+    known = ~np.isnan(truth).any(1)
+    return _rows(estimate)[known], truth[known]
+
+
 def sdr(estimate, truth):
+    estimate, truth = recorded(estimate, truth)
     cosines = _cosines(estimate - estimate.mean(0), truth - truth.mean(0))
     return -10 * np.log10(max((1 - cosines**2).mean(), 1e-16))
 
@@ -99,6 +106,13 @@ def of_mixing_errors(trial, result, errors):
         np.asarray(errors)[:, order],
     )
     return (abs(made) < 1.645 * claimed).mean(), np.sqrt((claimed**2).mean() / (made**2).mean())
+
+
+def of_crosstalk(trial, result):
+    """The relative errors of A off the diagonal, over their standard errors."""
+    order, signs, _ = matching(*recorded(result.sources, trial.sources))
+    errors = np.linalg.pinv(trial.mixing) @ (result.model.mixing[:, order] * signs)
+    return (errors / result.crosstalk[np.ix_(order, order)])[~np.eye(len(order), dtype=bool)]
 
 
 def chi_squares(model, x, sources):

@@ -5,6 +5,7 @@ python -m benchmarks.structure [--draws 10] [PART ...]
 
 import argparse
 import functools
+import re
 import subprocess
 import sys
 import tempfile
@@ -15,38 +16,72 @@ import numpy as np
 from scipy.io import wavfile
 
 import bssjax
-from benchmarks import machine, ordered, peers, recordings, scores, suite
+from benchmarks import edited, machine, ordered, peers, recordings, scores, suite
 from benchmarks.machine import row, table
 
 PEERS = ("FastICA", "Picard", "SOBI")
 
 
 def _scores(trial, extent):
-    """Angle, SDR and the coverage of 90 % intervals."""
+    """Angle and SDR; the coverage of 90 % intervals on the sources and on A; and whether the
+    plain A was kept."""
     kind = "time" if len(extent) == 1 else "image"
     result = bssjax.separate(trial.x.reshape(*extent, -1), trial.mixing.shape[1], structure=kind)
-    return *scores.of_result(trial, result), scores.of_intervals(trial, result)[0]
+    sources, truth = scores.recorded(result.sources, trial.sources)
+    order, signs, _ = scores.matching(sources, truth)
+    var = scores.recorded(result.source_var, trial.sources)[0]
+    errors = (sources[:, order] * signs - truth) / np.sqrt(var[:, order])
+    covered = [(abs(one) < 1.645).mean() for one in (errors, scores.of_crosstalk(trial, result))]
+    return *scores.of_result(trial, result), *covered, "plain fit" in repr(result)
+
+
+def _best_peer(trial, extent):
+    """The angle of each peer; and the best SDR after any denoiser, of the peer with the least."""
+    known = ~np.isnan(trial.sources).any(1)
+    trial = trial._replace(x=np.where(known[:, None], trial.x, trial.x[known].mean(0)))
+    unmixings = [peers.unmixing(peer, trial.x[known], trial.mixing.shape[1]) for peer in PEERS]
+    angles = [scores.of_unmixing(trial, one)[0] for one in unmixings]
+    return *angles, ordered.of_pipeline(trial, unmixings[np.argmin(angles)], extent)[1]
 
 
 def _header():
-    table("angle / SDR", "`structure`", "plain", *PEERS, "coverage: mean, least")
+    table(
+        "median angle / SDR",
+        *("`structure`", "plain", f"angles of {', '.join(PEERS)}", "the best peer, denoised"),
+        *("worst angle", "behind plain", "at twice FastICA", "plain A kept"),
+        *("coverage: mean, least", "on A"),
+    )
 
 
 def _compare(name, draw, options, extent=None):
-    if options.rows not in name:
+    """`draw` gives a trial; or a trial and its extent."""
+    if not re.search(options.rows, name):
         return
-    ours, others = [], []
-    for trial in (draw(np.random.default_rng(index)) for index in range(options.draws)):
-        shape, n_sources = extent or trial.x.shape[:1], trial.mixing.shape[1]
-        ours.append(_scores(trial, shape))
-        found = [scores.of_result(trial, bssjax.separate(trial.x, n_sources))]
-        for peer in PEERS:
-            unmixing = peers.unmixing(peer, trial.x, n_sources)
-            found.append(ordered.of_pipeline(trial, unmixing, shape))
-        others.append(found)
-    medians, covered = [np.median(ours, 0)[:2], *np.median(others, 0)], np.array(ours)[:, 2]
-    cells = (f"{angle:.2f} / {sdr:.1f}" for angle, sdr in medians)
-    row(name, *cells, f"{covered.mean():.0%}, {covered.min():.0%}")
+    found = []
+    for drawn in (draw(np.random.default_rng(index)) for index in range(options.draws)):
+        trial, shape = drawn if len(drawn) == 2 else (drawn, extent or drawn.x.shape[:1])
+        plain = scores.of_result(trial, bssjax.separate(trial.x, trial.mixing.shape[1]))
+        found.append([*_scores(trial, shape), *plain, *_best_peer(trial, shape)])
+        if options.each:
+            print(np.round(found[-1], 2), file=sys.stderr, flush=True)
+    angle, sdr, covered, on_a, kept, plain_angle, plain_sdr, *angles, denoised = np.transpose(found)
+    behind = (sdr < np.minimum(plain_sdr - 1, 30)) | (angle > 2 * plain_angle + 1)
+    pairs = (angle, sdr), (plain_angle, plain_sdr)
+    row(
+        name,
+        *(f"{np.median(one):.2f} / {np.median(other):.1f}" for one, other in pairs),
+        ", ".join(f"{one:.2f}" for one in np.median(angles, 1)),
+        *(f"{np.median(denoised):.1f}", f"{angle.max():.2f}"),
+        *(int(one.sum()) for one in (behind, angle > 2 * angles[0], kept)),
+        *(f"{covered.mean():.0%}, {covered.min():.0%}", f"{on_a.mean():.0%}"),
+    )
+
+
+def edits(options):
+    """Filtered, cut or rounded after the noise came in."""
+    _header()
+    for name, draw in edited.ROWS.items():
+        _compare(name, draw, options)
 
 
 def speech(options):
@@ -93,7 +128,7 @@ def instruments(options):
 
 def independent(options):
     table("independent samples", "most dB lost to plain `separate` in a draw")
-    for one in (one for one in suite.ROWS if options.rows in str(one)):
+    for one in (one for one in suite.ROWS if re.search(options.rows, str(one))):
         lost = []
         for trial in map(one.draw, range(options.draws if one.n_samples < 10**5 else 2)):
             both = (bssjax.separate(trial.x, one.n_sources, structure=s) for s in (None, "time"))
@@ -123,11 +158,12 @@ def speed(options):
 
 
 def main():
-    parts = (speech, autoregressive, eeg, pictures, instruments, independent, speed)
+    parts = (speech, autoregressive, eeg, pictures, edits, instruments, independent, speed)
     parts = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=10)
-    parser.add_argument("--rows", default="", help="only the rows with this in their name")
+    parser.add_argument("--rows", default="", help="only the rows whose name matches this")
+    parser.add_argument("--each", action="store_true", help="print each draw's figures too")
     options = machine.parse_parts(parser, parts)
     warnings.simplefilter("ignore")
     for name in options.parts:

@@ -16,7 +16,7 @@ from bssjax._model.algebra import log_normalizer
 
 Matrices = Float[Array, "r r B"]
 
-# Up to this size, loops over a matrix are unrolled, so that XLA fuses them.
+# Up to this size, a product of matrices is quicker as a sum over an axis.
 _SMALL = 6
 # In units of the float's precision: added to the diagonal of C, whose weak directions would
 # otherwise be lost to rounding.
@@ -33,12 +33,12 @@ class Cavities(NamedTuple):
 
 def product(left: Matrices, right: Matrices) -> Matrices:
     if len(left) <= _SMALL:
-        return sum(left[:, k, None] * right[None, k] for k in range(len(left)))  # type: ignore[return-value]
+        return (left[:, :, None] * right[None]).sum(1)
     return jnp.moveaxis(jnp.moveaxis(left, -1, 0) @ jnp.moveaxis(right, -1, 0), 0, -1)
 
 
 def diagonal(matrices: Matrices) -> Float[Array, "r B"]:
-    return jnp.stack([matrices[j, j] for j in range(len(matrices))])
+    return (matrices * jnp.eye(len(matrices), dtype=matrices.dtype)[..., None]).sum(0)
 
 
 @jax.custom_jvp

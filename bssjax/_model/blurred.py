@@ -111,8 +111,8 @@ def tilt(law: Blurred, r: Values, log_ratio: PerGaussian = None) -> Tilted:
     top = functools.reduce(xp.maximum, logs) if isinstance(logs, list) else logs.max(0)
     top = top if xp is np else jax.lax.stop_gradient(top)
     heights = jax.tree.map(lambda log: xp.exp(log - _for_each(top, logs)), logs)
-    total = _sum(lambda height: height, heights)
-    slope = -_sum(lambda height, score: height * score, heights, scores) / total
+    total = over_gaussians(lambda height: height, heights)
+    slope = -over_gaussians(lambda height, score: height * score, heights, scores) / total
     probabilities = jax.tree.map(lambda height: height / _for_each(total, logs), heights)
     return Tilted(law, top + xp.log(total), slope, probabilities, scores)
 
@@ -121,9 +121,11 @@ def mixture_moments(
     weights: PerGaussian, means: PerGaussian, variances: PerGaussian
 ) -> tuple[Any, Any]:
     """The mean and the variance of a mixture."""
-    mean = _sum(lambda weight, centre: weight * centre, weights, means)
+    mean = over_gaussians(lambda weight, centre: weight * centre, weights, means)
     each = _for_each(mean, means)
-    return mean, _sum(lambda w, m, v: w * (v + power(m - each)), weights, means, variances)
+    return mean, over_gaussians(
+        lambda w, m, v: w * (v + power(m - each)), weights, means, variances
+    )
 
 
 def mixture_quantile(level: Real, weights: Real, means: Values, variances: Real) -> Array:
@@ -162,6 +164,6 @@ def _for_each(value: Any, like: PerGaussian) -> Any:
     return value if isinstance(like, list) else value[None]
 
 
-def _sum(term: Callable[..., Any], *fields: PerGaussian) -> Any:
+def over_gaussians(term: Callable[..., Any], *fields: PerGaussian) -> Any:
     terms = jax.tree.map(term, *fields)
     return sum(terms[1:], terms[0]) if isinstance(terms, list) else terms.sum(0)

@@ -116,6 +116,25 @@ def each(xp: Any, function: Callable[[Any], Tree], stacked: Any) -> Tree:
     return jax.tree.map(lambda *parts: np.stack(parts), *map(function, rows))
 
 
+def fold(xp: Any, body: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, stacked: Any) -> Any:
+    """`lax.scan`, or Python's loop if `xp` is NumPy."""
+    if xp is not np:
+
+        def typed(old: Tree, row: Any) -> tuple[Tree, Any]:
+            new, result = body(old, row)
+            return typed_as(new, old), result
+
+        return jax.lax.scan(typed, carry, stacked)
+
+    def step(row: Any) -> Any:
+        nonlocal carry
+        carry, result = body(carry, row)
+        return result
+
+    results = each(np, step, stacked)
+    return carry, results
+
+
 def row_of(stacked: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda rows: rows[index], stacked)
 

@@ -86,19 +86,18 @@ def piece(device: Any, width: int, n_columns: int, dtype: np.dtype) -> Samples:
 
 def in_pieces(program: Callable[..., Any], like: Samples, first: Any, *arrays: Any) -> Any:
     """`program(first, samples, *others)` on any number of rows, a piece at a time."""
-    size, real, results = like.x.shape[0], real_dtype(like.x.dtype), []
-    for start in range(0, len(arrays[0]), size):
-        count = min(size, len(arrays[0]) - start)
-        kinds = [like.x.dtype if np.iscomplexobj(rows) else real for rows in arrays]
-        padded: Any = [
-            np.ones((size, a.shape[1]), kind) for a, kind in zip(arrays, kinds, strict=True)
-        ]
-        for target, rows in zip(padded, arrays, strict=True):
-            target[:count] = rows[start : start + count]
-        span: Any = np.array([0, count], np.int32)
-        samples = Samples(padded[0], rows=span, block_size=like.block_size)
-        results.append(program(first, samples, *padded[1:]))
-    length = len(arrays[0])
+    size, length, results = like.x.shape[0], len(arrays[0]), []
+
+    def padded(rows: np.ndarray, start: int) -> np.ndarray:
+        kind = like.x.dtype if np.iscomplexobj(rows) else real_dtype(like.x.dtype)
+        room = np.ones((size, *rows.shape[1:]), kind)
+        room[: min(size, length - start)] = rows[start : start + size]
+        return room
+
+    for start in range(0, length, size):
+        x, *others = jax.tree.map(functools.partial(padded, start=start), arrays)
+        span: Any = np.array([0, min(size, length - start)], np.int32)
+        results.append(program(first, Samples(x, rows=span, block_size=like.block_size), *others))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *results)
 
 

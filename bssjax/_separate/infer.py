@@ -29,7 +29,7 @@ from bssjax._separate.summaries import (
     with_gaps,
 )
 from bssjax._stages.uncertainty import Uncertainty
-from bssjax._structure.neighbours import Neighbours
+from bssjax._structure.fitting import Structure
 from bssjax._structure.pieces import infer_pieces
 
 # Each set of channels present costs the exact engine a call, so it takes gaps only where so many
@@ -61,11 +61,11 @@ class Reader:
             out[part] = self._answer(Question(field, mass, added, short), rows)
 
     def fill_in_order(
-        self, out: np.ndarray, field: str, x: np.ndarray, mass: float, neighbours: Neighbours
+        self, out: np.ndarray, field: str, x: np.ndarray, mass: float, structure: Structure
     ) -> None:
         """The same through a transform, for x (T, m) or (H, W, m) and `out` to match."""
         faults, labels = self.faults or no_faults(x.shape[-1]), field == "labels"
-        pieces = infer_pieces(self.model, neighbours, faults, x, labels, self.device)
+        pieces = infer_pieces(self.model, structure, faults, x, labels, self.device)
         for where, mean, var, rows in pieces:
             if field in ("var", "interval"):
                 var = var + (0 if self.uncertainty is None else self.uncertainty.added_var(mean))

@@ -103,6 +103,15 @@ class Separation:
             self._uncertainty.high * self.model.noise_var,
         )
 
+    @property
+    def crosstalk(self) -> Float[np.ndarray, "n n"] | None:
+        """The error bars of A, (n, n): the standard errors of E, where the A found is A (I + E).
+
+        So entry (i, j) is about how much of source j is left in source i. It is None for a result
+        that was not fitted with them.
+        """
+        return None if self._uncertainty is None else np.sqrt(self._uncertainty.crosstalk)
+
     def interval(
         self, mass: float = 0.9
     ) -> tuple[Inexact[np.ndarray, "T n"], Inexact[np.ndarray, "T n"]]:
@@ -209,7 +218,7 @@ class Separation:
             )
         reader = infer.Reader(self.model, self._requested, self._uncertainty, self._faults, device)
         if self._structure is not None and self._structure.neighbours is not None:
-            return reader.fill_in_order(out, name, self._x, mass, self._structure.neighbours)
+            return reader.fill_in_order(out, name, self._x, mass, self._structure)
         rows = self._x.reshape(-1, self._x.shape[-1])
         reader.fill(out.reshape(len(rows), *out.shape[self._x.ndim - 1 :]), name, rows, mass)
         if (pilots := self._pilots) is not None:
@@ -244,7 +253,15 @@ def describe_structure(structure: Structure) -> str:
     if (found := structure.neighbours) is None:
         return "the order of the samples did not help"
     size = f"{found.length}" + f" x {found.length}" * (structure.kind == "image")
-    return f"frames of {size}" + ", coloured noise" * bool(np.ptp(found.colour))
+    varies = structure.variation
+    remarks = {
+        f"frames of {size}": True,
+        "coloured noise": np.ptp(found.colour),
+        "noise of changing level": varies and np.ptp(varies.drift),
+        "noise that grows with the signal": varies and varies.gains.any(),
+        "A is the plain fit's, and the order only denoises": structure.kept_plain,
+    }
+    return ", ".join(text for text, holds in remarks.items() if holds)
 
 
 def describe_noise(result: Separation) -> str:

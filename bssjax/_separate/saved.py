@@ -18,7 +18,9 @@ from bssjax._separate.archive import PathLike, model_arrays, model_from, read_ar
 from bssjax._separate.bounds import Bounds, check_result_model, has_bounds
 from bssjax._separate.result import Separation
 from bssjax._stages.uncertainty import Uncertainty
+from bssjax._structure.findings import Variation
 from bssjax._structure.fitting import N_AXES, Structure
+from bssjax._structure.levels import FRAME_KNOTS
 from bssjax._structure.neighbours import Neighbours
 
 Arrays = Mapping[str, np.ndarray]
@@ -106,8 +108,8 @@ def _learnt_arrays(result: Separation) -> dict[str, Any]:
     groups: dict[str, Any] = {"uncertainty": result._uncertainty, "faults": result._faults}
     groups["bounds"] = result._bounds
     if result._structure is not None:
-        arrays["structure.kind"] = result._structure.kind
-        groups["neighbours"] = result._structure.neighbours
+        groups["structure"] = replace(result._structure, neighbours=None, variation=None)
+        groups |= {name: getattr(result._structure, name) for name in ("neighbours", "variation")}
     for group, value in groups.items():
         arrays |= {f"{group}.{name}": one for name, one in vars(value).items()} if value else {}
     return {name: value for name, value in arrays.items() if value is not None}
@@ -140,6 +142,15 @@ def _learnt_from(arrays: Arrays, model: Model) -> dict[str, Any]:
             shapes = (n, q), (rounds, n, *bins), (rounds, n, 6), (rounds, n, classes, q)
             neighbours = group(Neighbours, (1, *bins), *shapes)
         found["_structure"] = Structure(kind, neighbours)
+        if _has(arrays, "variation"):
+            live = int(model.mixing.any(1).sum())
+            found["_structure"] = Structure(
+                kind,
+                replace(neighbours, graded=bool(_take(arrays, "neighbours.graded", (), "b"))),
+                group(Variation, FRAME_KNOTS[N_AXES[kind]], (live,), ()),
+                _take(arrays, "structure.witness", (arrays["structure.witness"].size,)),
+                bool(_take(arrays, "structure.kept_plain", (), "b")),
+            )
     return found
 
 

@@ -19,10 +19,10 @@ from bssjax._recording.prepared import Prepared, Request
 from bssjax._recording.screening import warn
 from bssjax._runtime.blas import one_blas_thread
 from bssjax._runtime.programs import default_device
-from bssjax._search.outcome import fit_recording
+from bssjax._search.outcome import Outcome, fit_recording
 from bssjax._search.passes import Passes
 from bssjax._search.pilots import check_pilots
-from bssjax._search.runner import Runner
+from bssjax._search.runner import Run, Runner
 from bssjax._separate.archive import PathLike
 from bssjax._separate.checkpoint import Journal
 from bssjax._separate.nonnegative import separate_bounded
@@ -30,8 +30,16 @@ from bssjax._separate.report import present
 from bssjax._separate.result import Separation, attach, check_new_file
 from bssjax._separate.review import review
 from bssjax._stages.constraints import Constraints, check_constraints, complete_constraints
-from bssjax._structure.fitting import N_AXES, Structure, allow_for_neighbours, learn_neighbours
-from bssjax._structure.stretches import choose_transform
+from bssjax._structure.fitting import (
+    N_AXES,
+    Structure,
+    as_run,
+    learn_structure,
+    refit,
+    start_plainly,
+)
+from bssjax._structure.stage import check_structure
+from bssjax._structure.stretches import choose_frames
 
 
 def separate(
@@ -103,7 +111,7 @@ def separate(
     x, names, extent = screening.as_ordered(x, structure)
     checks.check_choice("expectation", expectation, ENGINES)
     checks.check_choice("outliers", outliers, ("auto", "keep"))
-    _check_structure(x, structure, mixture)
+    check_structure(x, structure, mixture)
     max_iter, seed = checks.check_count("max_iter", max_iter), checks.check_count("seed", seed, 0)
     check_new_file(out)
     if devices is not None and time_mesh(devices).is_multi_process:
@@ -124,22 +132,27 @@ def separate(
         bar.set_postfix_str(f"objective {objective - data.units.log_volume:.5f} a sample", False)
         bar.update(n_iterations)
 
-    with bar, one_blas_thread():
-        transformed = neighbours = None
-        if structure is not None:
-            most = data.units.rank if constraints.n_sources == "auto" else constraints.n_sources
-            transformed = choose_transform(data, extent, min(most, data.units.rank), seed)
-        samples = data if transformed is None else transformed.prepared(data, seed)
+    runs: list[Run] = []
+
+    def search(samples: Prepared, known: Constraints) -> Outcome:
         with closing(Passes(samples, devices)) as passes:
-            runner = Runner(passes, expectation, journal, report)
-            outcome = fit_recording(runner, constraints, pilots, noise, max_iter, seed)
-        if transformed is not None:
-            outcome, colour = allow_for_neighbours(outcome, transformed, constraints)
+            runner = Runner(passes, expectation, journal, report, runs)
+            return fit_recording(runner, known, pilots, noise, max_iter, seed)
+
+    with bar, one_blas_thread():
+        framed = None if structure is None else choose_frames(data, extent, constraints, seed)
+        if framed is None:
+            outcome = search(data, constraints)
+        else:
+            outcome = start_plainly(search, data, framed, constraints, seed)
+            outcome, found = refit(outcome, data.units, framed, noise_var is not None, devices[0])
+            runs.append(as_run(outcome.best, data.units))
         model, history, uncertainty, order = present(outcome, data.units, constraints, noise)
-        if transformed is not None:
+        learnt = None if structure is None else Structure(structure, None)
+        if structure is not None and framed is not None:
             # The coefficients have no mean but the one that was taken out.
             model = model.replace(offset=data.units.centre)
-            neighbours = learn_neighbours(model, data, transformed, colour, devices[0])
+            learnt = learn_structure(structure, found, model, data, framed, extent, devices[0])
 
     converged = review(outcome, order, structure is None and n_parts(x) == 1)
     journal.save(model)
@@ -155,22 +168,12 @@ def separate(
         _uncertainty=uncertainty,
         _faults=data.faults,
         _device=(devices[0].platform, devices[0].id),
-        _runs=tuple(runner.runs),
+        _runs=tuple(runs),
         _pilots=pilots,
-        _structure=structure and Structure(structure, neighbours),
+        _structure=learnt,
         _refit=functools.partial(separate, max_iter=max_iter, progress=False, **options),
     )
     return attach(result, x, extent, out)
-
-
-def _check_structure(x: np.ndarray, structure: str | None, mixture: Mixture | None) -> None:
-    if structure is not None and n_parts(x) == 2:
-        raise ValueError("structure is for real data, and x is complex: leave it out")
-    if structure is not None and mixture is not None:
-        raise ValueError(
-            "structure cannot go with a mixture, which describes samples and not their "
-            "coefficients: give one or the other"
-        )
 
 
 def _prepare(

@@ -75,7 +75,7 @@ def _align(search: Search, model: Model, seen: Seen | None) -> tuple[Model, Any]
             scales = xp.where(overlap != 0, overlap / xp.maximum(curvature, tiny(var)), scales)
         costs += d * (curvature * power(scales) / 2 - (overlap.conj() * scales).real)
     least = costs.min(0)
-    found, known = _assign(least), xp.arange(len(var))
+    found, known = cheapest_matching(least), xp.arange(len(var))
     turn = (costs <= (least + _TIE * abs(least))[None]).argmax(0)[found, known]
     model = rescale(reorder(model, found), mean[found], scales[turn, found, known])
     if mixture is not None:
@@ -83,7 +83,7 @@ def _align(search: Search, model: Model, seen: Seen | None) -> tuple[Model, Any]
     return model, xp.trace(costs[0]) - costs[turn, found, known].sum()
 
 
-def _assign(costs: Float[Array, "n n"]) -> Int[Array, " n"]:
+def cheapest_matching(costs: Float[Array, "n n"]) -> Int[Array, " n"]:
     """For each column, its row in the cheapest matching."""
     if isinstance(costs, jax.Array):
         return assign(-costs.T)

@@ -29,7 +29,7 @@ from bssjax._stages.search import FIXED, PER_CHANNEL, Fitted, Search
 PerSource = Float[Array, " n"]
 
 # The noise's range reaches this many standard errors to each side.
-_REACH = 2.0
+REACH = 2.0
 # Learnt mixtures are not the true densities, so A's errors exceed their bound by about this.
 _INEFFICIENCY = 1.5
 # A larger source is an outlier, whose square would overflow float32.
@@ -79,7 +79,7 @@ def find_uncertainty(search: Search, best: Fitted) -> Uncertainty:
     if channels.n_left_out:
         level = (channels.noise_pattern / model.noise_var).mean()
         n_variances = 1 if channels.may_be_equal else channels.n_left_out + search.n_channels
-        error = _REACH * (2 * n_variances / search.total / channels.n_left_out) ** 0.5
+        error = REACH * (2 * n_variances / search.total / channels.n_left_out) ** 0.5
         low, high, extra = level * max(1 - error, 0), level * (1 + error), max(level - 1, 0) * tau
     elif search.noise_var is not None and search.noise != "none":
         low, high, extra = 1, 1, 0
@@ -124,10 +124,10 @@ def _noise_range(search: Search, best: Fitted, found: NoiseEvidence) -> tuple[An
     most *= 1 + 2 * (size / found.count) ** 0.5  # a sample's least variance falls short
     scale = xp.outer(most, most)
     covariance = scale * xp.linalg.inv(information * scale + identity)
-    reach = _REACH * xp.sqrt(abs(covariance.diagonal()))
+    reach = REACH * xp.sqrt(abs(covariance.diagonal()))
     low, high = xp.clip(centre - reach, 0, 1), xp.maximum(xp.minimum(centre + reach, most), 1)
 
-    spread = _REACH * xp.sqrt(abs((slopes @ covariance * slopes).sum(1)))
+    spread = REACH * xp.sqrt(abs((slopes @ covariance * slopes).sum(1)))
     top = xp.minimum(xp.minimum(slopes @ centre + spread, slopes @ high), 1 / found.sharpness)
     # Where the data fix the noise, its errors to either side cancel in the sources' variance.
     open_share = 1 - xp.maximum(tau - spread, 0) / xp.maximum(top, tau)
@@ -140,7 +140,7 @@ def _range_with_spare_sources(search: Search, unit: Model) -> tuple[Any, Any]:
     narrowest = xp.where(mixture.weights > 0, mixture.variances, xp.inf).min(1)
     white = whiten_noise(unit.noise_var, unit.mixing * xp.sqrt(narrowest)[None])
     shared = xp.linalg.svd(white, compute_uv=False)[-1] ** 2
-    error = _REACH * (1 + shared) * (2 / search.total) ** 0.5
+    error = REACH * (1 + shared) * (2 / search.total) ** 0.5
     if search.mixture is not None:
         return xp.maximum(1 - error, 0), 1 + error
     return 0, 1 + shared + error

@@ -1,28 +1,37 @@
-"""After the search on coefficients: what their neighbours add to it."""
+"""The structure's stages on the host, and what a result keeps of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
+from jaxtyping import Float
 
+from bssjax._model.algebra import cast
 from bssjax._model.containers import Model
 from bssjax._recording.prepared import Prepared
+from bssjax._recording.units import Units
+from bssjax._runtime.tracing import row_of
 from bssjax._search.outcome import Outcome
-from bssjax._stages import mixtures
+from bssjax._search.runner import Run
 from bssjax._stages.constraints import Constraints
-from bssjax._stages.noise_evidence import linear_unmixing
-from bssjax._stages.search import Fitted, Search
-from bssjax._structure import lapped
-from bssjax._structure.colour import find_colour
-from bssjax._structure.neighbours import Neighbours, learn
-from bssjax._structure.refine import refine
-from bssjax._structure.stretches import Transformed
+from bssjax._stages.search import Fitted
+from bssjax._stages.uncertainty import near_gaussian
+from bssjax._structure.backend import OnHost
+from bssjax._structure.denoise import learn_neighbours
+from bssjax._structure.findings import Structured, Variation
+from bssjax._structure.neighbours import Neighbours
+from bssjax._structure.rounds import Limits
+from bssjax._structure.stage import Given, fit_structure
+from bssjax._structure.stretches import Framed
 from bssjax._structure.sweep import hear
 
 N_AXES = {"time": 1, "image": 2}
-# In radians: a source is not told from another if their rotation has this standard error.
-_UNRESOLVED = 0.1
+SINGLE = np.dtype(np.float32)
+# The fit's arrays have room for this many numbers, or for a power of four times as many.
+_LEAST_NUMBERS = 2**19
+# This many samples, with its shape, tell one recording from another.
+_N_WITNESSES = 16
 
 
 @dataclass(frozen=True)
@@ -31,48 +40,96 @@ class Structure:
 
     kind: str
     neighbours: Neighbours | None
+    # Older pickles lack these, and find the class's defaults.
+    variation: Variation | None = None
+    witness: Float[np.ndarray, " k"] | None = None  # of the recording that was fitted
+    kept_plain: bool = False
+
+    def variation_for(self, x: np.ndarray) -> Variation | None:
+        """The drift was that of one recording. In any other, the noise has its mean level."""
+        if self.variation is None or self.witness is None:
+            return self.variation
+        mine, seen = self.witness, find_witness(x)
+        if mine.shape == seen.shape and np.allclose(mine, seen, 1e-6, 0, equal_nan=True):
+            return self.variation
+        return replace(self.variation, drift=0 * self.variation.drift)
 
 
-def allow_for_neighbours(
-    outcome: Outcome, transformed: Transformed, constraints: Constraints
-) -> tuple[Outcome, np.ndarray]:
-    """The search's outcome on the coefficients, refined; and the noise in each bin."""
-    search, model, like = outcome.search, outcome.best.model, transformed.coefficients[:1]
-    colour = np.ones_like(like.mean(lapped.frame_axes(like), keepdims=True))
-    n_channels, n_sources = model.mixing.shape
-    if n_sources > n_channels or jax.tree.leaves(constraints.prior):
-        return outcome, colour
-    unknown = search.noise != "none" and constraints.noise_var is None
-    learns_noise = unknown and search.noise_var is None and n_sources == n_channels
-    refined = refine(search, model, transformed, colour, learns_noise)
-    for _ in range(3 * unknown):
-        if (found := find_colour(refined.model, transformed)) is None:
-            break
-        colour, level = found
-        model = refined.model.replace(noise_var=refined.model.noise_var * level)
-        refined = refine(search, model, transformed, colour, learns_noise)
-    uncertainty = refined.uncertainty(outcome.uncertainty, learns_noise)
-    best = _with_model(search, outcome.best, refined.model)
-    alike = refined.crosstalk.max(1) > _UNRESOLVED**2
-    return outcome._replace(best=best, uncertainty=uncertainty, alike=alike), colour
+def find_witness(x: np.ndarray) -> Float[np.ndarray, " k"]:
+    places = (np.linspace(0, size - 1, _N_WITNESSES).astype(int) for size in x.shape[:-1])
+    return np.concatenate([x.shape, x[*places].ravel()], dtype=float)
 
 
-def _with_model(search: Search, best: Fitted, model: Model) -> Fitted:
-    """The fit with this A and noise as its only iteration, and mixtures to suit them."""
-    unmixing, tau = linear_unmixing(model)
-    rows = search.rows @ unmixing.T
-    mixture, _ = mixtures.best_mixtures(search, rows, tau, mixtures.FEW_GAUSSIANS)
-    model = model.replace(mixture=mixture)
-    last = jax.tree.map(lambda rows: rows[-1:], best.history)
-    history = replace(last, **vars(jax.tree.map(lambda leaf: leaf[None], model)))
-    return best._replace(model=model, history=history)
+def live_channels(model: Model) -> Model:
+    live, noise_var = model.mixing.any(1), model.noise_var
+    noise_var = noise_var[np.ix_(*[live] * noise_var.ndim)]
+    return Model(model.mixing[live], model.mixture, np.asarray(noise_var), model.offset[live])
 
 
-def learn_neighbours(
-    model: Model, data: Prepared, transformed: Transformed, colour: np.ndarray, device: Any
-) -> Neighbours:
-    """For the model in the user's units."""
-    projection, heard = hear(model)
-    expand = data.units.expand[model.mixing.any(1)[data.units.live]]
-    y = lapped.mix(projection @ expand, transformed.coefficients).astype(np.float32)
-    return learn(heard, model.mixture, y, transformed.usable, colour.astype(np.float32), device)
+def start_plainly(
+    search: Callable[[Prepared, Constraints], Outcome],
+    data: Prepared,
+    framed: Framed,
+    constraints: Constraints,
+    seed: int,
+) -> Outcome:
+    """The fit that plain `separate` makes. Only the coefficients, being sparser than the samples,
+    show more sources than channels, or count Gaussian ones."""
+    if constraints.n_sources != "auto" and constraints.n_sources <= len(data.units.reduce):
+        return search(data, constraints)
+    first = search(framed.coefficients(data, seed), constraints)
+    n_channels, n_sources = first.best.model.mixing.shape
+    if n_sources > n_channels:
+        return first
+    return search(data, constraints._replace(n_sources=n_sources))._replace(evidence=first.evidence)
+
+
+def refit(
+    plain: Outcome, units: Units, framed: Framed, is_given: bool, device: Any
+) -> tuple[Outcome, Structured]:
+    """The plain outcome with the structured fit in its place. `is_given` says that the user gave
+    the noise."""
+    search, model = plain.search, cast(plain.best.model, np.dtype(float))
+    ordered, length = framed
+    fixed = is_given or search.noise == "none"
+    given = Given(
+        model.noise_var if fixed else units.channels.noise_pattern,
+        "fixed" if fixed else "equal" if units.channels.n_left_out else search.noise,
+        search.prior,
+        bool(units.live.sum() == len(units.reduce) and units.channel_noise is None),
+    )
+    capacity = 2 ** int(np.log2(_LEAST_NUMBERS / len(model.mixing)))
+    while capacity < ordered.missing.size:
+        capacity *= 4
+    backend, limits = OnHost(device, ordered.signals.dtype, capacity), Limits(search.max_iter)
+    near = near_gaussian(search, model)
+    start = plain.best._replace(model=model), plain.uncertainty, near
+    found = fit_structure(*start, ordered, length, given, limits, backend)
+    history = row_of(found.best.history, slice(max(found.best.n_iter, 1)))
+    best = found.best._replace(history=history, count=int(found.best.count))
+    return plain._replace(best=best, uncertainty=found.uncertainty, alike=found.unresolved), found
+
+
+def as_run(best: Fitted, units: Units) -> Run:
+    objective = best.history.objective / best.count - units.log_volume
+    return Run("the coefficients in order", best.count, objective, best.history.step_size)
+
+
+def learn_structure(
+    kind: str,
+    found: Structured,
+    model: Model,
+    data: Prepared,
+    framed: Framed,
+    extent: tuple[int, ...],
+    device: Any,
+) -> Structure:
+    """For the `model` in the user's units."""
+    units, ordered, x = data.units, framed.ordered, data.x.reshape(*extent, -1)
+    (projection, heard), live = hear(live_channels(model)), model.mixing.any(1)[units.live]
+    single = found._replace(colour=found.colour.astype(SINGLE)), model.mixture
+    about = projection @ units.expand[live], heard, cast(ordered, SINGLE), OnHost(device, SINGLE)
+    gains = (found.variation.gains @ units.reduce)[live]
+    variation = cast(replace(found.variation, gains=gains), np.dtype(float))
+    neighbours = learn_neighbours(*single, *about)
+    return Structure(kind, neighbours, variation, find_witness(x), bool(found.kept_plain))

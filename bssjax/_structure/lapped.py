@@ -1,34 +1,60 @@
 """The modified discrete cosine transform with a sine window, of signals or of pictures.
 
 It is orthogonal, and takes its input as periodic. Signals (n, T) become coefficients
-(n, frames, bins), and pictures (n, H, W) become (n, frames, bins, frames, bins).
+(n, frames, bins), and pictures (n, H, W) become (n, frames, bins, frames, bins). Arrays are NumPy's
+or JAX's.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-Signals = Float[np.ndarray, "n *extent"]
-Coefficients = Float[np.ndarray, "n *frames_and_bins"]
+from bssjax._model.algebra import namespace
+
+Signals = Float[Any, "n *extent"]
+Coefficients = Float[Any, "n *frames_and_bins"]
 
 
-def _fold(frames: np.ndarray, sign: int) -> np.ndarray:
-    """Rotate the pairs of samples that mirror each other in a frame's edge."""
-    half = frames.shape[-1] // 2
-    angles = (np.pi / 4 * (1 + (np.arange(half) + 0.5) / half)).astype(frames.dtype)
-    near, far = np.sin(angles), sign * np.cos(angles)
-    after, before = frames[..., :half], np.roll(frames[..., : half - 1 : -1], 1, -2)
-    ends = np.roll(near * before - far * after, -1, -2)
-    return np.concatenate([near * after + far * before, ends[..., ::-1]], -1)
+def _window(length: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Its heights at the samples just inside a frame's edge, and at their mirror images."""
+    angles = np.pi / 4 * (1 + (np.arange(length // 2) + 0.5) / (length // 2))
+    return np.sin(angles).astype(dtype), np.cos(angles).astype(dtype)
 
 
-def _along_each_axis(blocks: Coefficients, inverse: bool) -> Coefficients:
-    from scipy.fft import dct  # slow to import, and plain `separate` has no use for it
+def _fold(frames: Any, near: np.ndarray, outward: np.ndarray, inward: np.ndarray) -> Any:
+    """Combine the pairs of samples that mirror each other in a frame's edge."""
+    xp, half = namespace(frames), len(near)
+    near, outward, inward = (_last(one, frames) for one in (near, outward, inward))
+    after, before = frames[..., :half], xp.roll(frames[..., : half - 1 : -1], 1, -2)
+    ends = xp.roll(near * before + outward * after, -1, -2)
+    return xp.concatenate([near * after + inward * before, ends[..., ::-1]], -1)
 
-    for axis in range(1, blocks.ndim, 2):
-        frames = np.moveaxis(blocks, (axis, axis + 1), (-2, -1))
-        frames = dct(frames if inverse else _fold(frames, 1), 4, norm="ortho")
-        blocks = np.moveaxis(_fold(frames, -1) if inverse else frames, (-2, -1), (axis, axis + 1))
-    return np.ascontiguousarray(blocks)
+
+def _last(values: np.ndarray, like: Any) -> np.ndarray:
+    return values.reshape((1,) * (like.ndim - 1) + (-1,))
+
+
+def _cosine_transform(frames: Any) -> Any:
+    """The orthogonal DCT-IV of the last axis. JAX has none, so there it is half as long an FFT."""
+    xp, length = namespace(frames), frames.shape[-1]
+    if xp is np:
+        from scipy.fft import dct  # slow to import, and plain `separate` has no use for it
+
+        return dct(frames, 4, norm="ortho")
+    turns = np.exp(-1j * np.pi * (np.arange(length // 2) + 1 / 8) / length) * (2 / length) ** 0.25
+    turns = _last(turns.astype(np.result_type(frames.dtype, np.complex64)), frames)
+    found = turns * xp.fft.fft(turns * (frames[..., ::2] + 1j * frames[..., ::-2]))
+    return xp.stack([found.real, -found.imag[..., ::-1]], -1).reshape(frames.shape)
+
+
+def _along_each_axis(blocks: Coefficients, function: Callable[[Any], Any]) -> Coefficients:
+    xp = namespace(blocks)
+    for axis in frame_axes(blocks):
+        frames = function(xp.moveaxis(blocks, (axis, axis + 1), (-2, -1)))
+        blocks = xp.moveaxis(frames, (-2, -1), (axis, axis + 1))
+    return np.ascontiguousarray(blocks) if xp is np else blocks
 
 
 def in_frames(signals: Signals, length: int) -> Coefficients:
@@ -43,11 +69,26 @@ def in_order(blocks: Coefficients) -> Signals:
 
 
 def forward(signals: Signals, length: int) -> Coefficients:
-    return _along_each_axis(in_frames(signals, length), inverse=False)
+    near, far = _window(length, signals.dtype)
+    return _along_each_axis(
+        in_frames(signals, length), lambda one: _cosine_transform(_fold(one, near, -far, far))
+    )
 
 
-def backward(coefficients: Coefficients) -> Signals:
-    return in_order(_along_each_axis(coefficients, inverse=True))
+def backward(blocks: Coefficients) -> Signals:
+    near, far = _window(blocks.shape[2], blocks.dtype)
+    return in_order(
+        _along_each_axis(blocks, lambda one: _fold(_cosine_transform(one), near, far, -far))
+    )
+
+
+def under_window(signals: Signals, length: int) -> Coefficients:
+    """Each frame's mean, with one bin: what a variance that differs from sample to sample gives
+    to each of its coefficients."""
+    near, far = (part**2 for part in _window(length, signals.dtype))
+    return _along_each_axis(
+        in_frames(signals, length), lambda one: _fold(one, near, far, far).mean(-1, keepdims=True)
+    )
 
 
 def frame_axes(blocks: Coefficients) -> tuple[int, ...]:
@@ -58,33 +99,20 @@ def bin_axes(blocks: Coefficients) -> tuple[int, ...]:
     return tuple(range(2, blocks.ndim, 2))
 
 
-def around(powers: Coefficients, frames: int, bins: int) -> Coefficients:
-    """Each coefficient's mean over a window of this many frames and bins, its centre left out."""
-    from scipy.ndimage import uniform_filter
-
-    window = [1] + [frames, bins] * (powers.ndim // 2)
-    size, modes = int(np.prod(window)), ["wrap"] + ["wrap", "mirror"] * (powers.ndim // 2)
-    total = size * uniform_filter(powers, window, mode=modes)
-    # Beside a far larger centre, the rest is lost to rounding.
-    return np.maximum(total - powers, 1e-6 * powers) / (size - 1)
+def as_rows(blocks: Any, shape: tuple[int, ...]) -> Float[Any, "S ..."]:
+    """With a row for each coefficient. The last axes broadcast to `shape`: frames and bins."""
+    xp, leading = namespace(blocks), blocks.shape[: -len(shape)]
+    return xp.moveaxis(xp.broadcast_to(blocks, leading + shape).reshape(*leading, -1), -1, 0)
 
 
-def of_bin(powers: Coefficients) -> Coefficients:
-    """Each coefficient's mean over the other frames of its bin."""
-    total = powers.sum(frame_axes(powers), keepdims=True)
-    return np.maximum(total - powers, 1e-6 * total) / (powers.size // total.size - 1)
+def as_blocks(rows: Float[Any, "S n"], shape: tuple[int, ...]) -> Coefficients:
+    return (np.ascontiguousarray(rows.T) if namespace(rows) is np else rows.T).reshape(-1, *shape)
 
 
-def in_wider_bins(values: Coefficients, factor: int) -> Coefficients:
-    for axis in bin_axes(values):
-        values = np.add.reduceat(values, range(0, values.shape[axis], factor), axis) / factor
-    return values
+def mix(matrix: Float[Any, "k n"], signals: Any) -> Any:
+    return namespace(matrix, signals).tensordot(matrix.astype(signals.dtype), signals, 1)
 
 
-def chosen(blocks: Coefficients, usable: np.ndarray) -> Float[np.ndarray, "n S"]:
-    rows = np.broadcast_to(blocks, (len(blocks), *usable.shape)).reshape(len(blocks), -1)
-    return rows if usable.all() else rows[:, usable.ravel()]
-
-
-def mix(matrix: Float[np.ndarray, "k n"], signals: np.ndarray) -> np.ndarray:
-    return np.tensordot(matrix.astype(signals.dtype), signals, 1)
+def each(values: Float[Any, " n"], like: Any) -> Any:
+    """A number for each signal, shaped to go with them."""
+    return values.reshape(-1, *[1] * (like.ndim - 1)).astype(like.dtype)

@@ -7,7 +7,7 @@ the whole stretch, and then with the power around each coefficient.
 import numpy as np
 from jaxtyping import Float
 
-from bssjax._structure import lapped
+from bssjax._structure import lapped, windows
 from bssjax._structure.lapped import Signals
 
 _N_STEPS = 25
@@ -50,7 +50,7 @@ def mend(
         powers = analyse(filled) ** 2
         spectrum = powers.mean(lapped.frame_axes(powers), keepdims=True)
         if local:
-            spectrum = (8 * lapped.around(powers, 3, 3) + powers) / 9 + 0.01 * spectrum
+            spectrum = windows.smoothed(powers) + 0.01 * spectrum
         precision = 1 / (spectrum + 1e-6 * powers.mean() + 1e-30)
 
         def slope(values: Signals, precision: np.ndarray = precision) -> np.ndarray:

@@ -1,8 +1,7 @@
-"""Expectation propagation on coefficients, each with a prior and site variances of its own.
+"""Expectation propagation on coefficients, each with a prior and a noise of its own.
 
 The priors are mixtures about 0, so a site N(0, b) can match a posterior mean without a mean of its
-own: b / (b + tau) is the posterior's shrinkage. Each coefficient sees y = B s + e, and a sweep
-solves C = B diag(b) B' + cov(e) for it.
+own: b / (b + tau) is the posterior's shrinkage.
 """
 
 from typing import Any, NamedTuple
@@ -12,23 +11,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from bssjax._inference.cavities import find_cavities
 from bssjax._inference.samples import Samples, map_blocks
-from bssjax._model.algebra import cast
-from bssjax._model.containers import Model
+from bssjax._model.algebra import namespace
+from bssjax._model.blurred import blur, log_joint
+from bssjax._model.containers import Mixture, Model
 from bssjax._runtime import programs
-from bssjax._search.reduced import in_pieces, noise_whitener, piece
+from bssjax._stages.noise_evidence import whiten_noise
+from bssjax._structure import lapped, windows
+from bssjax._structure.backend import Traced
+from bssjax._structure.lapped import Coefficients
+from bssjax._structure.likelihood import CROWDED_SWEEPS, matching_var, tilt_each
 
-_SINGLE = np.dtype(np.float32)
+# A direction of A that is weaker than this share of the strongest is lost in float32.
+_WEAKEST = 1e-7
+# Stands for a noise without bound.
+_HUGE = 1e20
 
 
 class Heard(NamedTuple):
     """y = mixing s + e, with cov(e) = noise. With channels enough, `mixing` is the identity."""
 
-    mixing: Float[np.ndarray, "r n"]
-    noise: Float[np.ndarray, "r r"]
+    mixing: Float[Any, "r n"]
+    noise: Float[Any, "r r"]
     # What the noise on a source would be if the others were known, and if they were not.
-    least_tau: Float[np.ndarray, " n"]
-    most_tau: Float[np.ndarray, " n"]
+    least_tau: Float[Any, " n"]
+    most_tau: Float[Any, " n"]
 
 
 class Swept(NamedTuple):
@@ -41,101 +49,92 @@ class Swept(NamedTuple):
     site_var: Any
 
 
-def hear(model: Model) -> tuple[Float[np.ndarray, "r live"], Heard]:
-    """The map from the live channels, less their offset, to y; and the law of y."""
-    live = model.mixing.any(1)
-    whiten: Any = noise_whitener(model, live)
-    white = whiten(model.mixing[live])
+def hear(model: Model) -> tuple[Float[Any, "r m"], Heard]:
+    """The map from the channels, less their offset, to y; and the law of y."""
+    xp, noise_var = namespace(model), model.noise_var
+    white = whiten_noise(noise_var, model.mixing)
     least_tau, n_sources = 1 / (white**2).sum(0), white.shape[1]
-    left, values, right = np.linalg.svd(white, full_matrices=False)
-    rank = int((values > 1e-7 * values[0]).sum())
-    if rank == n_sources:
-        inverse = right.T / values
-        noise = inverse @ inverse.T
-        heard = Heard(np.eye(rank), noise, least_tau, np.diag(noise))
-        return inverse @ whiten(left, True).T, heard
-    left, values = left[:, :rank], values[:rank]
-    heard = Heard(right[:rank], np.diag(values**-2), least_tau, np.full(n_sources, 1e20))
-    return whiten(left / values, True).T, heard
+    left, values, right = xp.linalg.svd(white, full_matrices=False)
+    rank = int((values > _WEAKEST * values[0]).sum()) if xp is np else len(values)
+    left, values, right = left[:, :rank], values[:rank], right[:rank]
+    if noise_var.ndim == 2:
+        projection = xp.linalg.solve(xp.linalg.cholesky(noise_var).T, left / values[None]).T
+    else:
+        projection = whiten_noise(noise_var, left / values[None]).T
+    noise = xp.diag(values**-2)
+    if rank < n_sources:
+        return projection, Heard(right, noise, least_tau, xp.full_like(least_tau, _HUGE))
+    noise, identity = right.T @ noise @ right, xp.eye(rank, dtype=noise.dtype)
+    return right.T @ projection, Heard(identity, noise, least_tau, noise.diagonal())
 
 
-def _cavities(heard: Heard, y: Array, colour: Array, site_var: Array) -> tuple[Array, Array]:
-    """By Gaussian elimination of [C, B, y], on a whole block at once."""
-    rank, index = len(y), jnp.arange(len(y))
-    covariance = (heard.mixing[:, None] * heard.mixing[None]) @ site_var
-    covariance += heard.noise[..., None] * colour[None]
-    # Beyond this, float32 cannot hold the weak directions of C.
-    covariance *= 1 + 1e-5 * jnp.eye(rank, dtype=y.dtype)[..., None]
-    mixing = jnp.broadcast_to(heard.mixing[..., None], (rank, *site_var.shape))
-
-    def eliminate(pivot: Array, rows: Array) -> Array:
-        multiples = jnp.where(
-            (index > pivot)[:, None], rows[:, pivot] / rows[pivot, pivot][None], 0
-        )
-        return rows - multiples[:, None] * rows[pivot][None]
-
-    rows = jnp.concatenate([covariance, mixing, y[:, None]], 1)
-    rows = jax.lax.fori_loop(0, rank - 1, eliminate, rows)
-    white, pivots = rows[:, rank:-1], rows[index, index][:, None]
-    total = 1 / (white**2 / pivots).sum(0)
-    least, most = (bound[:, None] * colour for bound in (heard.least_tau, heard.most_tau))
-    r = total * (white * rows[:, -1:] / pivots).sum(0)
-    return r, jnp.clip(total - site_var, least, most)
+def first_guess(heard: Heard, y: Coefficients, level: Coefficients) -> Swept:
+    """From each source's least-squares estimate, and the power around it."""
+    xp = namespace(y)
+    norms = xp.linalg.norm(heard.mixing, axis=0)  # so that no source starts with nothing
+    r = lapped.mix(xp.linalg.pinv(heard.mixing / norms[None]) / norms[:, None], y)
+    tau = lapped.each(heard.most_tau if len(y) == len(r) else heard.least_tau, r) * level
+    local = windows.smoothed(r**2)
+    site_var = xp.maximum(local - tau, 0.1 * local) + 1e-3 * tau
+    gain = site_var / (site_var + tau)
+    return Swept(r, xp.broadcast_to(tau, r.shape), gain * r, gain * tau, site_var)
 
 
+def class_shares(classes: Float[Any, "*n B"], count: int) -> Float[Any, "*n C B"]:
+    """A class that is not a whole number is shared between the two beside it."""
+    whole = np.arange(count, dtype=classes.dtype).reshape(*[1] * (classes.ndim - 1), -1, 1)
+    return namespace(classes).maximum(1 - abs(classes[..., None, :] - whole), 0)
+
+
+def look_up(tables: Float[Array, "n C q"], classes: Float[Array, "n B"]) -> Float[Array, "n q B"]:
+    return tables.mT @ class_shares(classes, tables.shape[1])
+
+
+@programs.on_every_pass
 def _sweep(given: tuple, samples: Samples, *others: Array) -> Swept:
-    heard, ladder, table = given
-    # Sources that compete for too few channels take longer to agree.
-    n_sweeps = 1 if len(heard.mixing) == len(ladder) else 3
+    heard, ladder, tables = given
+    crowded, rungs = len(heard.mixing) < len(ladder), ladder[..., None]
 
-    def block(y: Array, colour: Array, classes: Array, site_var: Array) -> Swept:
-        weights = jax.vmap(lambda rows, at: rows[at].T)(table, classes.astype(jnp.int32))
+    def block(y: Array, level: Array, classes: Array, site_var: Array) -> Swept:
+        mixture = Mixture(look_up(tables, classes), jnp.zeros_like(rungs), rungs)
+        noise = heard.noise[..., None] * level[None]
+        least, most = (bound[:, None] * level for bound in (heard.least_tau, heard.most_tau))
 
         def once(_: Array, old: Swept) -> Swept:
-            r, tau = _cavities(heard, y, colour, old.site_var)
-            precisions = 1 / (ladder[..., None] + tau[:, None])
-            # The top rung is the widest, so no height overflows.
-            excess = (r**2)[:, None] * (precisions - precisions[:, -1:])
-            heights = weights * jnp.sqrt(precisions) * jnp.exp(-excess / 2)
-            gains = ladder[..., None] * precisions
-            total, kept = heights.sum(1), (heights * gains).sum(1)
-            gain, site_var = kept / total, kept / (heights * precisions).sum(1)
-            spread = (heights * (gains - gain[:, None]) ** 2).sum(1) / total
-            return Swept(r, tau, gain * r, gain * tau + spread * r**2, site_var)
+            r, tau, _ = find_cavities(heard.mixing if crowded else None, noise, y, old.site_var)
+            posterior = tilt_each(mixture, r, tau := jnp.clip(tau, least, most))
+            return Swept(r, tau, *posterior.moments(), matching_var(posterior))
 
-        return jax.lax.fori_loop(0, n_sweeps, once, Swept(*[site_var] * 5))
+        return jax.lax.fori_loop(0, CROWDED_SWEEPS if crowded else 1, once, Swept(*[site_var] * 5))
 
-    return map_blocks(block, samples, 0, *others)
+    return map_blocks(block, samples, Propagated.width(heard, ladder), *others)
 
 
-class Propagated:
+class Propagated(NamedTuple):
     """Sweeps for a `ladder` (n, q) of variances, and tables (n, classes, q) of its weights."""
 
-    def __init__(self, device: Any, heard: Heard, ladder: np.ndarray, n_classes: int) -> None:
-        (rank, n_sources), self._fixed = heard.mixing.shape, cast((heard, ladder), _SINGLE)
-        self._like = piece(device, max(ladder.size, rank * (rank + n_sources)), rank, _SINGLE)
-        given = *self._fixed, np.zeros((n_sources, n_classes, ladder.shape[1]), _SINGLE)
-        size, widths = self._like.x.shape[0], (1, n_sources, n_sources)
-        others = [jax.ShapeDtypeStruct((size, width), _SINGLE) for width in widths]
-        self._program = programs.load(device, _sweep, given, self._like, *others)
+    backend: Traced
+    heard: Heard
+    ladder: Float[Any, "n q"]
 
-    def sweep(self, table: np.ndarray, y: Any, colour: Any, classes: Any, old: Swept) -> Swept:
-        rows = as_rows(classes.shape, y, colour, classes, old.site_var)
-        found = in_pieces(self._program, self._like, (*self._fixed, table.astype(_SINGLE)), *rows)
-        return Swept(*as_blocks(classes.shape, *found))
+    @staticmethod
+    def width(heard: Heard, ladder: Any) -> int:
+        return max(ladder.size, 2 * heard.noise.size)
 
-    def likelihoods(
-        self, table: np.ndarray, y: Any, classes: Any, old: Swept
-    ) -> Float[np.ndarray, "n q S"]:
+    def begin(self, y: Coefficients, level: Coefficients, mixture: Mixture, size: int) -> Swept:
+        """Before there are tables, of `size` classes."""
+        return first_guess(self.heard, y, level)
+
+    def sweep(self, tables: Any, y: Any, level: Any, classes: Any, old: Swept) -> Swept:
+        """`level` is each coefficient's noise over the mean."""
+        given, shape = (self.heard, self.ladder, tables), y.shape[1:]
+        rows = (lapped.as_rows(one, shape) for one in (y, level, classes, old.site_var))
+        found = self.backend.map(_sweep, self.width(*given[:2]), given, *rows)
+        return Swept(*(lapped.as_blocks(one, shape) for one in found))
+
+    def likelihoods(self, tables: Any, y: Any, classes: Any, old: Swept) -> Float[Any, "n q S"]:
         """Of each rung, up to a factor, for coefficients in rows (n, S)."""
-        precisions = 1 / (self._fixed[1][..., None] + old.tau[:, None])
-        excess = np.minimum((old.r**2)[:, None] * (precisions - precisions[:, -1:]), 100)
-        return np.sqrt(precisions) * np.exp(-excess / 2)
-
-
-def as_rows(shape: tuple[int, ...], *blocks: np.ndarray) -> list[Float[np.ndarray, "S n"]]:
-    return [np.broadcast_to(one, (len(one), *shape[1:])).reshape(len(one), -1).T for one in blocks]
-
-
-def as_blocks(shape: tuple[int, ...], *rows: Float[np.ndarray, "S n"]) -> list[np.ndarray]:
-    return [np.ascontiguousarray(one.T).reshape(shape) for one in rows]
+        xp, rungs = namespace(y), self.ladder.T[..., None].astype(y.dtype)
+        logs = log_joint(blur(xp.ones_like(rungs), 0 * rungs, rungs, old.tau), old.r)[0]
+        # Numbers too small for a float's full precision are slow.
+        return xp.exp(xp.maximum(logs - logs.max(0, keepdims=True), -50)).swapaxes(0, 1)

@@ -43,6 +43,25 @@ def test_gaussian_sources_are_told_apart_and_denoised(result):
     assert 0.85 < scores.of_intervals(TRIAL, result)[0] < 0.96
     assert result.labels.shape == TRIAL.sources.shape
     assert "frames of" in repr(result)
+    assert "noise" not in repr(result)
+
+
+def test_the_history_is_that_of_the_fit_that_gave_a(result):
+    assert result.converged
+    assert_allclose(result.history.mixing[-1], result.model.mixing)
+    assert np.diff(result.history.objective).min() > -0.5  # its rounding error
+    assert result.runs[-1].description == "the coefficients in order"
+    with pytest.warns(bssjax.SeparationWarning, match="did not converge"):
+        assert not bssjax.separate(TRIAL.x, structure="time", max_iter=1).converged
+
+
+def test_the_error_bars_of_a_are_of_the_right_size():
+    """The mean of 30 squared standard normals is within these bounds 99 times in 100."""
+    squares = []
+    for rng in map(np.random.default_rng, range(5)):
+        trial = suite.mix(rng, ordered.autoregressive(rng)[:, :3], 3, 10)
+        squares.append(scores.of_crosstalk(trial, bssjax.separate(trial.x, structure="time")) ** 2)
+    assert 0.46 < np.mean(squares) < 1.79
 
 
 def test_the_edges_are_clean(result):
@@ -86,6 +105,21 @@ def test_gaps_and_glitches_do_not_ring(result):
     assert holed.source_var[3010].mean() > 3 * holed.source_var[1000].mean()
 
 
+def test_a_drift_in_the_noise_is_learnt_and_kept_for_that_recording(tmp_path):
+    rng, clean = np.random.default_rng(0), TRIAL.sources @ TRIAL.mixing.T
+    x = clean + rng.normal(size=clean.shape) * np.geomspace(0.1, 0.6, len(clean))[:, None]
+    found = bssjax.separate(x, structure="time")
+    assert "changing level" in repr(found)
+    for part in (slice(1500), slice(-1500, None)):
+        ratio = found.source_var[part].mean() / errors(TRIAL, found)[part].mean()
+        assert 1 / 1.5 < ratio < 1.5
+    bssjax.io.save(tmp_path / "result.npz", found)
+    again = bssjax.io.load(tmp_path / "result.npz")
+    assert_allclose(again.apply(x).source_var, found.source_var, rtol=1e-3)
+    other = again.apply(TRIAL.x).source_var
+    assert other[:1500].mean() == pytest.approx(other[-1500:].mean(), rel=0.1)
+
+
 def test_coloured_noise_is_learnt():
     rng = np.random.default_rng(0)
     bursts = tones(40_000).sources * np.repeat(rng.random((40, 3)) < 0.5, 1000, 0)
@@ -107,6 +141,16 @@ def test_coloured_noise_is_learnt():
 def test_what_is_known_is_used(options, tmp_path):
     found = bssjax.separate(TRIAL.x, structure="time", checkpoint=tmp_path / "c.npz", **options)
     assert scores.of_result(TRIAL, found)[1] > scores.of_oracles(TRIAL)[1] + 2.5
+
+
+def test_a_tight_prior_holds_a_and_a_loose_one_leaves_it_to_the_spectra(result):
+    wrong = TRIAL.mixing + 0.1 * np.eye(3)
+    held, free = (
+        bssjax.separate(TRIAL.x, structure="time", prior=bssjax.Prior(wrong, var))
+        for var in (1e-8, 0.1)
+    )
+    assert_allclose(held.model.mixing, wrong, atol=0.005)
+    assert scores.of_result(TRIAL, free)[0] < 2 * scores.of_result(TRIAL, result)[0]
 
 
 @pytest.mark.slow

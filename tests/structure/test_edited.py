@@ -1,0 +1,66 @@
+"""Recordings that were edited after their noise came in: never worse than plain `separate`."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter
+
+import bssjax
+from benchmarks import edited, peers, scores
+from bssjax._structure import check
+
+pytestmark = pytest.mark.filterwarnings("ignore::bssjax.SeparationWarning")
+
+
+def both(trial, extent):
+    kind = "time" if len(extent) == 1 else "image"
+    return bssjax.separate(trial.x.reshape(*extent, -1), structure=kind), bssjax.separate(trial.x)
+
+
+@pytest.mark.usefixtures("data")
+@pytest.mark.parametrize(
+    "edit", ["16 bits", "low-passed", "faded", "padded", "EEG", "pictures, masked"]
+)
+def test_an_edit_does_no_harm(edit):
+    (draw,) = (draw for name, draw in edited.ROWS.items() if edit in name)
+    trial, extent = draw(np.random.default_rng(0))
+    (angle, sdr), plain = (scores.of_result(trial, one) for one in both(trial, extent))
+    assert angle < 2 * plain[0] + 1
+    assert sdr > min(plain[1] - 1, 30)
+
+
+@pytest.mark.usefixtures("data")
+def test_digital_silence_stays_silent():
+    trial, _ = edited.ROWS["voices, padded, 30 dB"](np.random.default_rng(0))
+    found, silent = bssjax.separate(trial.x, structure="time"), np.isnan(trial.sources[:, 0])
+    assert_array_equal(found.sources[silent], 0)
+    assert_array_equal(found.reconstruct()[silent], 0)
+
+
+def test_photon_noise_is_level_with_a_blur_and_fastica():
+    trial, extent = edited.dim_dyes(np.random.default_rng(0))
+    found = bssjax.separate(trial.x.reshape(*extent, 3), structure="image")
+    blurred = gaussian_filter(trial.x.reshape(*extent, 3), (1, 1, 0)).reshape(-1, 3)
+    theirs = scores.of_unmixing(trial._replace(x=blurred), peers.fastica(blurred, 3))
+    angle, sdr = scores.of_result(trial, found)
+    assert angle < 2 * theirs[0]
+    assert sdr > theirs[1]
+    assert "grows with the signal" in repr(found)
+
+
+@pytest.mark.usefixtures("data")
+def test_a_fit_that_fails_the_check_keeps_the_plain_a_and_says_so(monkeypatch):
+    monkeypatch.setattr(check, "_FARTHEST", 0.0)
+    trial, extent = edited.ROWS["voices, low-passed, 15 dB"](np.random.default_rng(0))
+    found, plain = both(trial, extent)
+    assert_allclose(found.model.mixing, plain.model.mixing, atol=1e-4)
+    assert scores.of_result(trial, found)[1] > scores.of_result(trial, plain)[1] + 1
+    assert "A is the plain fit's" in repr(found)
+
+
+@pytest.mark.parametrize(("error", "agrees"), [(0.02, True), (0.1, False)])
+def test_the_check_allows_what_chance_does(error, agrees):
+    relative, scatter = np.eye(3) + error * (1 - np.eye(3)), np.full((3, 3), 0.02**2)
+    fixed, unknown = (check.fixed_pairs(scatter, np.full(3, near)) for near in (False, True))
+    assert check.agree(relative, scatter, fixed) == agrees
+    assert check.agree(relative, scatter, unknown)
