@@ -12,34 +12,36 @@ import jax.numpy as jnp
 import numpy as np
 
 import bssjax
-from benchmarks import machine, peers, recordings, scores, suite
+from benchmarks import machine, ordered, peers, recordings, scores, suite
 from benchmarks.suite import Row
 
 KEY = jax.random.key(0)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def estimate_all(x, n_sources):
-    return jax.vmap(lambda one: bssjax.estimate(KEY, one, n_sources))(x)
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def estimate_all(x, n_sources, structure=None, frame=None):
+    options = {"structure": structure, "frame": frame}
+    return jax.vmap(lambda one: bssjax.estimate(KEY, one, n_sources, **options))(x)
 
 
 def _scores(trial, found):
     """The angle, the SDR, the cover of 1.645 standard deviations, and whether it converged."""
-    order, signs, _ = scores.matching(found.sources, trial.sources)
-    errors = found.sources[:, order] * signs - trial.sources
-    covered = abs(errors) < 1.645 * found.source_var[:, order] ** 0.5
+    sources, var = (one.reshape(trial.sources.shape) for one in (found.sources, found.source_var))
+    order, signs, _ = scores.matching(sources, trial.sources)
+    covered = abs(sources[:, order] * signs - trial.sources) < 1.645 * var[:, order] ** 0.5
     return *scores.of_result(trial, found), covered.mean(), found.converged
 
 
-def _compare(name, trials):
+def _compare(name, trials, extent=(-1,), structure=None, frame=None):
     """A draw fails if it does not converge, or is a degree over twice the other's median angle."""
     n_sources = trials[0].mixing.shape[1]
-    batch = jax.device_get(estimate_all(np.float32([trial.x for trial in trials]), n_sources))
+    x = np.array([trial.x.reshape(*extent, trial.x.shape[1]) for trial in trials])
+    batch = jax.device_get(estimate_all(np.float32(x), n_sources, structure, frame))
     both = np.array(
         [
             [
                 _scores(trial, jax.tree.map(lambda leaf, index=index: leaf[index], batch)),
-                _scores(trial, bssjax.separate(trial.x, n_sources)),
+                _scores(trial, bssjax.separate(x[index], n_sources, structure=structure)),
             ]
             for index, trial in enumerate(trials)
         ]
@@ -75,6 +77,21 @@ def recorded(options):
             generators = (np.random.default_rng([i, snr]) for i in range(options.long_draws))
             trials = [suite.mix(rng, sources, size, snr) for rng in generators]
             _compare(f"{name}, {size}x{size}, {snr} dB", trials)
+
+
+def structured(options):
+    """At the frame lengths that `separate` chooses most often."""
+    if recordings.folder() is None:
+        return print("skipped: set BSSJAX_DATA to the folder of public recordings")
+    _header()
+    for name, sources, snrs, *layout in (
+        ("speech", recordings.speech(), (0, 10, 20), (-1,), "time", 256),
+        ("pictures", ordered.pictures(), (10, 20, 40), (256, 256), "image", 16),
+    ):
+        for snr in snrs:
+            generators = map(np.random.default_rng, range(options.long_draws))
+            trials = [suite.mix(rng, sources, sources.shape[1], snr) for rng in generators]
+            _compare(f"{name}, {snr} dB, with `structure`", trials, *layout)
 
 
 def gradient(options):
@@ -127,7 +144,7 @@ def trials(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (simulated, recorded, gradient, trials)}
+    parts = {part.__name__: part for part in (simulated, recorded, structured, gradient, trials)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=10)
     parser.add_argument("--long-draws", type=int, default=3, help="where a draw takes seconds")

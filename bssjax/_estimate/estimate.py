@@ -325,5 +325,6 @@ def present(
     status = jnp.where(
         all_finite((model, found["mean"], var)), best.status, Status.NON_FINITE.value
     )
-    parts = (one.reshape(*settings.extent, -1) for one in (found["mean"], var, found["labels"]))
-    return Estimate(model, *parts, history, best.n_iter, status)
+    parts = found["mean"], var, found["labels"]
+    sources, var, labels = (one.reshape(*settings.extent, -1) for one in parts)
+    return Estimate(model, sources, var, labels, history, best.n_iter, status)

@@ -142,7 +142,7 @@ def _learnt_from(arrays: Arrays, model: Model) -> dict[str, Any]:
             shapes = (n, q), (rounds, n, *bins), (rounds, n, 6), (rounds, n, classes, q)
             neighbours = group(Neighbours, (1, *bins), *shapes)
         found["_structure"] = Structure(kind, neighbours)
-        if _has(arrays, "variation"):
+        if neighbours is not None and _has(arrays, "variation"):
             live = int(model.mixing.any(1).sum())
             found["_structure"] = Structure(
                 kind,

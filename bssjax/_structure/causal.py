@@ -47,7 +47,8 @@ def typical_prior(n_sources: int, n_axes: int) -> CausalPrior:
     for an onset. It is the start, and the centre of a weak prior."""
     near = len(_NEAR[n_axes])
     fields = [0.8 / near] * near + [0.2, 0, 1], [-2.0, 0, 2], [0, 0, -2.5]
-    return CausalPrior(*(np.tile(field, (n_sources, 1)) for field in fields))
+    tiled: Any = [np.tile(field, (n_sources, 1)) for field in fields]
+    return CausalPrior(*tiled)
 
 
 def find_features(powers: Coefficients, usable: Coefficients) -> Float[Any, "n F *frames_and_bins"]:

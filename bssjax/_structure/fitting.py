@@ -111,8 +111,9 @@ def refit(
 
 
 def as_run(best: Fitted, units: Units) -> Run:
-    objective = best.history.objective / best.count - units.log_volume
-    return Run("the coefficients in order", best.count, objective, best.history.step_size)
+    objective, step_size = map(np.asarray, (best.history.objective, best.history.step_size))
+    each = objective / best.count - units.log_volume
+    return Run("the coefficients in order", best.count, each, step_size)
 
 
 def learn_structure(
@@ -127,9 +128,9 @@ def learn_structure(
     """For the `model` in the user's units."""
     units, ordered, x = data.units, framed.ordered, data.x.reshape(*extent, -1)
     (projection, heard), live = hear(live_channels(model)), model.mixing.any(1)[units.live]
-    single = found._replace(colour=found.colour.astype(SINGLE)), model.mixture
-    about = projection @ units.expand[live], heard, cast(ordered, SINGLE), OnHost(device, SINGLE)
+    single, ordered = found._replace(colour=found.colour.astype(SINGLE)), cast(ordered, SINGLE)
+    projection, backend = projection @ units.expand[live], OnHost(device, SINGLE)
     gains = (found.variation.gains @ units.reduce)[live]
     variation = cast(replace(found.variation, gains=gains), np.dtype(float))
-    neighbours = learn_neighbours(*single, *about)
+    neighbours = learn_neighbours(single, model.mixture, projection, heard, ordered, backend)
     return Structure(kind, neighbours, variation, find_witness(x), bool(found.kept_plain))

@@ -49,7 +49,8 @@ class Block(NamedTuple):
 
 def tilt_each(mixture: Mixture, r: Float[Array, "n B"], tau: Float[Array, "n B"]) -> Tilted:
     """For a mixture whose fields are (n, q, B), or broadcast to that."""
-    law = blur(*(field.swapaxes(0, 1) for field in vars(mixture).values()), tau)
+    weights, means, variances = (field.swapaxes(0, 1) for field in vars(mixture).values())
+    law = blur(weights, means, variances, tau)
     return tilt(law.listed() if len(law.means) <= _FEW_GAUSSIANS else law, r)
 
 
@@ -96,7 +97,7 @@ def log_gaussian_prior(parameters: Parameters, setting: Setting) -> Float[Array,
         parameters._replace(mixing=setting.expansion @ parameters.mixing),
         *(setting.centre, setting.precision),
     )
-    return -sum(jax.tree.leaves(squares)) / 2
+    return -jnp.stack(jax.tree.leaves(squares)).sum() / 2
 
 
 def log_prior(parameters: Parameters, setting: Setting, count: Array) -> Float[Array, ""]:

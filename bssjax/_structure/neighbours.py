@@ -169,7 +169,8 @@ def learn(
     slopes = np.tile([0.2] * 5 + [0], (len(ladder), 1)).astype(dtype)
     tables = np.tile(_first_tables(ladder.shape[1]), (len(ladder), 1, 1)).astype(dtype)
     first = engine.begin(y, level, mixture, _N_CLASSES), xp.asarray(slopes), xp.asarray(tables)
-    return Neighbours(colour, ladder, *fold(xp, one_round, first, xp.arange(_N_ROUNDS))[1], True)
+    spectra, slopes, tables = fold(xp, one_round, first, xp.arange(_N_ROUNDS))[1]
+    return Neighbours(colour, ladder, spectra, slopes, tables, graded=True)
 
 
 def _regress(design: Float[Any, "n F S"], target: Float[Any, "n S"], weights: Any) -> Any:

@@ -126,7 +126,7 @@ def fit_rounds(
     )
     if xp is not np:
         blank = jax.tree.map(xp.zeros_like, jax.eval_shape(one_round, now, xp.int32(0)))
-        now = typed_as(Rounds(*now[:2], *blank[2:5], *now[5:]), blank)
+        now = typed_as(Rounds._make([*now[:2], *blank[2:5], *now[5:]]), blank)
     return fold(xp, unless_done, now, xp.arange(len(_DAMPINGS) + 1, dtype=xp.int32))[0]
 
 

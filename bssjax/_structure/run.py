@@ -43,6 +43,9 @@ class Rows(NamedTuple):
         span = jnp.stack([0 * count, count]).astype(jnp.int32)
         return self._replace(samples=replace(self.samples, rows=span))
 
+    def weights_of_first(self, count: Any) -> Float[Array, " S"]:
+        return (jnp.arange(len(self.stretch)) < count) * self.samples.weights
+
     def sum(self, function: Callable[[Block, Array, Array], Any]) -> Any:
         """Of `function(block, weights, stretch)`; and of the weights."""
 
@@ -62,7 +65,7 @@ class Curvature(NamedTuple):
 
 class Ended(NamedTuple):
     parameters: Parameters
-    count: Array
+    count: Any
     n_iter: Array
     status: Array
     history: tuple[Array, Array, Parameters]  # the objective, the step's size and the parameters
@@ -133,7 +136,7 @@ def run(
     standard errors from the optimum at which to stop; and the most iterations."""
     (n_rows, damping, errors, until), free = limits, flatten(setting.free)[0]
     rows, damping = rows.first(n_rows), damping * (jnp.arange(len(free)) >= start.mixing.size)
-    count = jnp.where(jnp.arange(len(rows.stretch)) < n_rows, rows.samples.weights, 0).sum()
+    count = rows.weights_of_first(n_rows).sum()
     root = inverse_root(
         curvature.information + curvature.of_prior / count + jnp.diag(damping), free
     )
@@ -159,7 +162,7 @@ def run(
 def with_derivative(ended: Ended, setting: Setting, rows: Rows, n_rows: Any) -> Parameters:
     """The end of a run as a function of its data, from the gradient that vanishes there."""
     # A loop over some of the rows has no reverse mode, so the others get no weight instead.
-    weights = jnp.where(jnp.arange(len(rows.stretch)) < n_rows, rows.samples.weights, 0)
+    weights = rows.weights_of_first(n_rows)
     rows = rows._replace(samples=replace(rows.samples, weights=weights))
 
     def slope(step: Float[Array, " P"]) -> Float[Array, " P"]:

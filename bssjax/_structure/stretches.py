@@ -77,7 +77,7 @@ def _read(data: Prepared, extent: tuple[int, ...], unit: int, seed: int) -> Orde
         position = as_position([np.r_[span] for span in spans], extent, data.dtype)
         stretches.append((lapped.mix(units.reduce * spread, signals), missing, position))
     parts = [np.concatenate(one, 1, dtype=data.dtype) for one in zip(*stretches, strict=True)]
-    return Ordered(*parts, np.random.default_rng(seed).random(parts[0].shape, data.dtype))
+    return Ordered._make([*parts, np.random.default_rng(seed).random(parts[0].shape, data.dtype)])
 
 
 def _evidence(sources: Float[np.ndarray, "n S"]) -> float:

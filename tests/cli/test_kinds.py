@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from scipy.io import savemat, wavfile
 from scipy.ndimage import gaussian_filter
-from scipy.signal import lfilter
+from scipy.signal import lfilter, resample_poly
 
 import bssjax
+from benchmarks import recordings, scores
 from bssjax._cli import page
 from bssjax.io import load, read, save
 from tests.cli.test_command import DRAW_PAGE, _folder, run  # noqa: F401
@@ -42,6 +43,20 @@ def test_sound_in_order(capsys):
     assert matches(heard.data, sources).min() > 0.98
     assert run("x.wav --out again --model out/model.npz") == 0
     assert_array_equal(read("again/source_1.wav").data, heard.data[:, 1:])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("data")
+def test_two_voices_that_were_panned_faded_and_padded():
+    voices = resample_poly(recordings.voices(np.random.default_rng(0), 2, 24_000), 3, 1)
+    ramp = np.minimum(np.linspace(0, 5, len(voices)), 1) ** 2
+    voices = np.pad(voices / voices.std(0) * (ramp * ramp[::-1])[:, None], ((9000, 20_000), (0, 0)))
+    wavfile.write("x.wav", 48_000, np.int16(np.round(1500 * voices @ [[0.9, 0.4], [0.3, 0.95]])))
+    assert run("x.wav --out out --structure time") == 0
+    heard = read(["out/source_0.wav", "out/source_1.wav"])
+    assert heard.sample_rate == 48_000
+    assert scores.sdr(heard.data, voices) > 30
+    assert not heard.data[:9000].any()
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
