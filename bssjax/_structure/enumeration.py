@@ -15,7 +15,7 @@ from bssjax._model.containers import Mixture, Model
 from bssjax._structure import lapped
 from bssjax._structure.backend import Traced
 from bssjax._structure.lapped import Coefficients
-from bssjax._structure.sweep import Heard, Swept, look_up
+from bssjax._structure.sweep import Heard, Swept, ladder_between, look_up
 
 # The labels that a coefficient's sum may have, if three rungs a source allow it; the most sources
 # that three rungs serve; and the ratio of two rungs.
@@ -34,7 +34,7 @@ def short_ladder(heard: Heard, mixture: Mixture) -> Float[Any, "n q"]:
     var = (mixture.weights * powers).sum(1)
     high = xp.maximum(5 * (powers.max(1) / var).max() * var, heard.least_tau)
     low = xp.maximum(high / max(_RUNG_RATIO ** (n_rungs - 1), 1e3), 0.01 * heard.least_tau)
-    return xp.geomspace(low, high, n_rungs, axis=1)
+    return ladder_between(low, high, n_rungs)
 
 
 def _enumerate(given: tuple, samples: Samples, classes: Float[Array, "S n"]) -> tuple[Array, ...]:

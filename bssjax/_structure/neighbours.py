@@ -18,7 +18,7 @@ from bssjax._structure import lapped, windows
 from bssjax._structure.backend import Traced
 from bssjax._structure.enumeration import Enumerated, is_enumerated, short_ladder
 from bssjax._structure.lapped import Coefficients
-from bssjax._structure.sweep import Heard, Propagated, Swept, class_shares, first_guess
+from bssjax._structure.sweep import Heard, Propagated, Swept, class_shares, first_guess, ladder_between
 
 # By the number of axes: windows, by their reach in frames and in bins along each.
 _WINDOWS = {1: ((1, 1), (3, 0), (0, 3), (4, 10)), 2: ((1, 0), (0, 1), (1, 1), (3, 0))}
@@ -87,7 +87,7 @@ def _ladder(found: Swept, usable: Coefficients) -> Float[Any, "n q"]:
     noise = xp.sqrt(tau[:, ::stride]).mean(1) ** 2
     low = xp.maximum(0.01 * noise, 0.1 * xp.quantile(local[:, ::stride], 0.02, 1))
     high = xp.maximum((r**2).max(1) / 2, 100 * low)
-    return xp.geomspace(xp.maximum(low, 1e-12 * high), high, _N_RUNGS, axis=1).astype(r.dtype)
+    return ladder_between(xp.maximum(low, 1e-12 * high), high, _N_RUNGS).astype(r.dtype)
 
 
 def _first_tables(n_rungs: int) -> Float[np.ndarray, "classes q"]:

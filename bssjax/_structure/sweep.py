@@ -80,6 +80,10 @@ def first_guess(heard: Heard, y: Coefficients, level: Coefficients) -> Swept:
     return Swept(r, xp.broadcast_to(tau, r.shape), gain * r, gain * tau, site_var)
 
 
+def ladder_between(low: Float[Any, " n"], high: Float[Any, " n"], count: int) -> Float[Any, "n q"]:
+    return low[:, None] * (high / low)[:, None] ** np.linspace(0, 1, count, dtype=low.dtype)[None]
+
+
 def class_shares(classes: Float[Any, "*n B"], count: int) -> Float[Any, "*n C B"]:
     """A class that is not a whole number is shared between the two beside it."""
     whole = np.arange(count, dtype=classes.dtype).reshape(*[1] * (classes.ndim - 1), -1, 1)
