@@ -18,7 +18,14 @@ from bssjax._structure import lapped, windows
 from bssjax._structure.backend import Traced
 from bssjax._structure.enumeration import Enumerated, is_enumerated, short_ladder
 from bssjax._structure.lapped import Coefficients
-from bssjax._structure.sweep import Heard, Propagated, Swept, class_shares, first_guess, ladder_between
+from bssjax._structure.sweep import (
+    Heard,
+    Propagated,
+    Swept,
+    class_shares,
+    first_guess,
+    ladder_between,
+)
 
 # By the number of axes: windows, by their reach in frames and in bins along each.
 _WINDOWS = {1: ((1, 1), (3, 0), (0, 3), (4, 10)), 2: ((1, 0), (0, 1), (1, 1), (3, 0))}

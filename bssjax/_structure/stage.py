@@ -177,9 +177,9 @@ def _first_levels(
     none = {name: levels.NONE + 0 * getattr(first, name) for name in ("photons", "grain")}
     if given.noise == "fixed":
         return jax.tree.map(xp.zeros_like, first)._replace(**none)
-    # Steady sources have no quiet places, but the plain fit bounds the noise.
+    # Steady sources have no quiet places, but the plain fit bounds the least noise.
     most = (plain.noise_var * xp.maximum(high, 2) / given.noise_var).mean()
-    bands = xp.minimum(first.bands, xp.log(most))
+    bands = xp.minimum(first.bands, xp.log(most) - first.frames.min())
     photons = first.photons if given.are_channels else none["photons"]
     grain = first.grain if n_sources <= n_channels else none["grain"]
     return first._replace(bands=bands, photons=photons, grain=grain)
