@@ -127,10 +127,12 @@ def fit_structure(
         scatter = xp.maximum(scatter, uncertainty.crosstalk)
         fixed = check.fixed_pairs(scatter, near_gaussian)
     if unmixable and given.prior.mixing_var is None:
-        turned = run_if(
-            near_gaussian.any(), lambda: _sparsest(mixing, setting, data, backend), mixing
-        )
-        start = start._replace(mixing=turned)
+        # Held still among the channels, since the plain fit's own rotation is arbitrary.
+        def sparsest() -> Any:
+            turned = basis @ _sparsest(mixing, setting, data, backend)
+            return (projection @ backend.frozen(turned)).astype(dtype)
+
+        start = start._replace(mixing=run_if(near_gaussian.any(), sparsest, mixing))
 
     def is_trusted(found: Parameters, crosstalk: Float[Any, "n n"]) -> Any:
         if scatter is None:
