@@ -34,12 +34,16 @@ def find_crosstalk(ended: Ended, curvature: Curvature, n_bins: int) -> Float[Any
 
 
 def noise_error(
-    found: Parameters, free: Parameters, curvature: Curvature, count: Any, band: Float[Any, " bins"]
+    found: Parameters,
+    free: Parameters,
+    curvature: Curvature,
+    count: Any,
+    band: Float[Any, "axes bins"],
 ) -> Float[Any, ""]:
     """The standard error of the log of the noise's mean. A run's own `root` is damped, and would
     make a noise that the data leave open look known."""
     xp, found, curvature = namespace(found), widen(found), widen(curvature)
-    hats = levels.log_colour(xp.eye(levels.N_BANDS, dtype=band.dtype), band)
+    hats = levels.log_colour(xp.eye(len(found.levels.bands), dtype=band.dtype), band)
     colour, channels = xp.exp(found.levels.bands @ hats), found.levels.channels
     zero = jax.tree.map(xp.zeros_like, found)
     of_levels = zero.levels._replace(

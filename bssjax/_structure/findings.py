@@ -97,13 +97,16 @@ def gather(found: Rounds, setting: Setting, data: Data, start: Start, length: in
     model = Model(mixing, mixture, noise.var, xp.zeros(len(mixing), dtype))
     uncertainty, unresolved = _errors_of_mixing(found, start)
     if start.noise != "fixed":
-        about = setting.free, found.curvature, ended.count, band.ravel()
+        about = setting.free, found.curvature, ended.count, band.reshape(len(band), -1)
         reach = REACH * noise_error(found.parameters, *about)
         noise, uncertainty = _with_range(noise, reach, model, start, uncertainty)
         model = model.replace(noise_var=noise.var)
 
     objective, step_size, rows = ended.history
-    means = (_mean_colour(one.levels.bands, band.ravel()) for one in (rows, found.parameters))
+    means = (
+        _mean_colour(one.levels.bands, band.reshape(len(band), -1))
+        for one in (rows, found.parameters)
+    )
     growth = xp.divide(*means).reshape(-1, *[1] * noise.var.ndim)
     whole = _repeated(model, len(growth)).replace(
         mixing=setting.expansion @ rows.mixing * gain[None, None],
@@ -154,7 +157,9 @@ def coefficient_mixture(powers: Coefficients, usable: Coefficients) -> tuple[Mix
     return Mixture(shares, 0 * shares, variances.astype(var.dtype)), var
 
 
-def _mean_colour(bands: Float[Any, "*rows K"], band: Float[Any, " bins"]) -> Float[Any, "*rows"]:
+def _mean_colour(
+    bands: Float[Any, "*rows K"], band: Float[Any, "axes bins"]
+) -> Float[Any, "*rows"]:
     return namespace(bands).exp(levels.log_colour(bands, band)).mean(-1)
 
 

@@ -12,9 +12,9 @@ from bssjax._model.algebra import namespace
 from bssjax._structure import lapped, windows
 from bssjax._structure.lapped import Coefficients, Signals
 
-# The profiles are linear in the log between these many knots: enough for a steep filter's edge,
-# and by the number of axes, for a fade.
-N_BANDS, FRAME_KNOTS = 32, {1: (24,), 2: (5, 5)}
+# By the number of axes: the profiles are linear in the log between these many knots, which are
+# enough for a steep filter's edge, and for a fade.
+BAND_KNOTS, FRAME_KNOTS = {1: (32,), 2: (8, 8)}, {1: (24,), 2: (5, 5)}
 # The prior on a profile's steps is Gaussian up to this size and Laplace beyond, so that it favours
 # a flat profile and still allows an edge.
 _SMALL_STEP = 0.2
@@ -46,7 +46,7 @@ class Places(NamedTuple):
     """Where coefficients lie, from 0 to 1, and how bright each channel is there, with a mean of 1.
     The last axes broadcast."""
 
-    band: Float[Any, " #B"]
+    band: Float[Any, "axes B"]
     frame: Float[Any, "axes B"]
     brightness: Float[Any, "m B"]
 
@@ -57,24 +57,25 @@ def _hats(position: Float[Any, "*shape"], count: int) -> Float[Any, "count ..."]
     return namespace(position).maximum(1 - abs(position[None] * (count - 1) - knots), 0)
 
 
-def _frame_hats(frame: Float[Any, "axes ..."]) -> Float[Any, "knots ..."]:
-    first, *other = map(_hats, frame, FRAME_KNOTS[len(frame)])
+def _grid_hats(position: Float[Any, "axes ..."], knots: dict[int, Any]) -> Float[Any, "knots ..."]:
+    first, *other = map(_hats, position, knots[len(position)])
     return (first[:, None] * other[0][None]).reshape(-1, *first.shape[1:]) if other else first
 
 
 def band_of(length: int, n_axes: int, dtype: np.dtype) -> Coefficients:
-    """Each bin's position, without a first axis. It is the root of its frequency, which gives the
-    low bands more knots."""
-    bins = np.indices((1, length) * n_axes)[1::2]
-    return ((((bins + 0.5) / length) ** 2).mean(0) ** 0.25).astype(dtype)
+    """Each bin's position along each axis. In a signal it is the root of its frequency, which gives
+    the low bands more knots. In a picture the knots are the middles of equal bands."""
+    frequency, count = (np.indices((1, length) * n_axes)[1::2] + 0.5) / length, BAND_KNOTS[2][0]
+    position = frequency**0.5 if n_axes == 1 else (frequency * count - 0.5) / (count - 1)
+    return position.clip(0, 1).astype(dtype)
 
 
-def log_colour(bands: Float[Any, " K"], band: Any) -> Any:
-    return namespace(bands, band).tensordot(bands, _hats(band, N_BANDS), 1)
+def log_colour(bands: Float[Any, "*rows K"], band: Float[Any, "axes ..."]) -> Any:
+    return namespace(bands, band).tensordot(bands, _grid_hats(band, BAND_KNOTS), 1)
 
 
-def log_drift(frames: Float[Any, "*knots"], frame: Any) -> Any:
-    return namespace(frames, frame).tensordot(frames.ravel(), _frame_hats(frame), 1)
+def log_drift(frames: Float[Any, "*knots"], frame: Float[Any, "axes ..."]) -> Any:
+    return namespace(frames, frame).tensordot(frames.ravel(), _grid_hats(frame, FRAME_KNOTS), 1)
 
 
 def photon_share(levels: Levels) -> Float[Any, ""]:
@@ -116,7 +117,7 @@ def deviation(logs: Coefficients, usable: Coefficients) -> Float[Any, ""]:
 def steps_of(levels: Levels) -> Float[Any, " steps"]:
     """What the prior keeps small: the profiles' steps, and the channels' departures."""
     xp = namespace(levels)
-    profiles = levels.bands, levels.frames
+    profiles = levels.bands.reshape(BAND_KNOTS[levels.frames.ndim]), levels.frames
     steps = [xp.diff(one, axis=axis).ravel() for one in profiles for axis in range(one.ndim)]
     return xp.concatenate([*steps, levels.channels])
 
@@ -125,7 +126,10 @@ def step_costs(levels: Levels, tied: Bool[Any, " 2"]) -> Float[Any, " steps"]:
     """The bands or the channels may be `tied`. A step between two bands costs in proportion to
     the bins near it."""
     xp, n_channels = namespace(levels, tied), len(levels.channels)
-    bins = (2 * np.arange(N_BANDS - 1) + 1) / (N_BANDS - 1)
+    count = BAND_KNOTS[levels.frames.ndim][0]
+    bins = (2 * np.arange(count - 1) + 1) / (count - 1)
+    if levels.frames.ndim == 2:
+        bins = np.full(2 * count * (count - 1), 1 / count)
     bands = xp.where(tied[0], _PROHIBITIVE, _STEP_COST * bins)
     frames = xp.full(len(steps_of(levels)) - len(bins) - n_channels, _STEP_COST)
     channels = xp.where(tied[1], _PROHIBITIVE, xp.full(n_channels, _STEP_COST))
@@ -172,9 +176,9 @@ def first_levels(
         hats = hats + 1e-3 / counts.sum()
         return xp.log(xp.tensordot(hats, counts, counts.ndim) / xp.tensordot(hats, sums, sums.ndim))
 
-    band_hats, over_frames = _hats(places.band, N_BANDS), lapped.frame_axes(quiet)
+    band_hats, over_frames = _grid_hats(places.band, BAND_KNOTS), lapped.frame_axes(quiet)
     colour = xp.exp(log_colour(profile(band_hats, quiet, over_frames), places.band))[None]
-    frames = profile(_frame_hats(places.frame), quiet * colour, lapped.bin_axes(quiet))
+    frames = profile(_grid_hats(places.frame, FRAME_KNOTS), quiet * colour, lapped.bin_axes(quiet))
     frames = frames - frames.mean()
     bands = profile(band_hats, quiet * xp.exp(log_drift(frames, places.frame))[None], over_frames)
     bands = xp.maximum(bands - _HEAD_ROOM, bands.min()) + _SHORTFALL

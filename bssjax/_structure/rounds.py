@@ -28,9 +28,9 @@ ROUGH, CLOSE, HELD, DONE = range(4)
 _DAMPINGS = (1e-2, 1e-3, 3e-4, 3e-4, 3e-4, 3e-4, 3e-4, 1e-4)
 # A rough round fits this many coefficients for this many iterations, with the curvature of fewer.
 _ROUGH_ROWS, _ROUGH_ITERATIONS, _CURVATURE_ROWS = 2**14, 10, 2**13
-# In standard errors: a close round's distance from the optimum in all parameters together, and a
+# In standard errors: a close round's distance from the optimum in its typical parameter, and a
 # move of A's typical entry that counts as rest.
-_CLOSELY, _AT_REST = 1.0, 1.5
+_CLOSELY, _AT_REST = 0.1, 1.5
 
 
 class Data(NamedTuple):
@@ -71,11 +71,10 @@ def fit_rounds(
 ) -> Rounds:
     xp, shape, n_rows = namespace(data), data.x.shape[1:], data.usable.size
     order = np.random.default_rng(0).permutation(n_rows)
-    x, frame, brightness, band = (
-        lapped.as_rows(one, shape) for one in (data.x, *data.places[1:], data.places.band[None])
-    )
-    places = Places(band[:, 0], frame, brightness)
+    x, places = jax.tree.map(lambda one: lapped.as_rows(one, shape), (data.x, data.places))
     shuffled, *others = backend.hold(row_of((x, places, _stretches(shape)), order))
+
+    size = sum(leaf.size for leaf in jax.tree.leaves(start))
 
     def features_of(powers: Coefficients) -> Float[Any, "S n F"]:
         return lapped.as_rows(find_features(powers, data.usable), shape)
@@ -95,7 +94,7 @@ def fit_rounds(
         count, seen = (
             choose(rough, min(n_rows, most), n_rows) for most in (_ROUGH_ROWS, _CURVATURE_ROWS)
         )
-        bounds = count, *_bounds(xp, rough, index, limits)
+        bounds = count, *_bounds(xp, rough, index, limits, size)
 
         frozen = backend.frozen((before, here, rows))
         backend.expect(run.run, *frozen, backend.expect(run.find_curvature, *frozen, seen), bounds)
@@ -136,12 +135,12 @@ def _keep_fixed(learnt: Parameters, given: Parameters, setting: Setting) -> Para
     return jax.tree.map(lambda free, *both: where(free > 0, *both), setting.free, learnt, given)
 
 
-def _bounds(xp: Any, rough: Any, index: Any, limits: Limits) -> tuple:
+def _bounds(xp: Any, rough: Any, index: Any, limits: Limits, size: int) -> tuple:
     most = min(limits.max_iter, run.MOST_ITERATIONS)
     if limits.errors is not None:
         return _DAMPINGS[-1], limits.errors, most
     damping = xp.asarray(_DAMPINGS)[choose(rough, index, -1)]
-    return damping, _CLOSELY, choose(rough, min(_ROUGH_ITERATIONS, most), most)
+    return damping, _CLOSELY * size**0.5, choose(rough, min(_ROUGH_ITERATIONS, most), most)
 
 
 def _stretches(shape: tuple[int, ...]) -> np.ndarray:

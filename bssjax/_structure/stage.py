@@ -224,5 +224,5 @@ def _unevenness(found: Levels, data: Data, dither: Any) -> Any:
     xp, (band, *places) = namespace(data), data.places
     level = xp.log(xp.exp(levels.log_colour(found.bands, band)).mean())
     flat = found._replace(bands=level * xp.ones_like(found.bands))
-    logs = xp.log(levels.noise_at(flat, Places(0 * places[0][0], *places)).mean(0) + dither)
+    logs = xp.log(levels.noise_at(flat, Places(0 * places[0], *places)).mean(0) + dither)
     return levels.deviation(logs[None], data.usable)

@@ -63,13 +63,15 @@ def _problem(rank, n_sources, log_scales):
         *(np.broadcast_to(one, (n_sources, one.shape[-1])) for one in fields)
     )
     noise = levels.Levels(
-        np.linspace(-3, -1, levels.N_BANDS),
+        np.linspace(-3, -1, 32),
         np.linspace(-1, 1, 24),
         np.linspace(-0.3, 0.3, rank),
         np.array(0.0),
         np.full(n_sources, levels.NONE),
     )
-    places = levels.Places(rng.random(count), rng.random((1, count)), 2 * rng.random((rank, count)))
+    places = levels.Places(
+        rng.random((1, count)), rng.random((1, count)), 2 * rng.random((rank, count))
+    )
     features = 0.5 * rng.normal(size=(n_sources, 2, count))
     setting = likelihood.Setting(np.eye(rank), np.eye(rank), 0.01, None, None, None, None)
 
