@@ -61,9 +61,10 @@ def _compare(name, draw, options, extent=None):
     for drawn in (draw(np.random.default_rng(index)) for index in range(options.draws)):
         trial, shape = drawn if len(drawn) == 2 else (drawn, extent or drawn.x.shape[:1])
         plain = scores.of_result(trial, bssjax.separate(trial.x, trial.mixing.shape[1]))
-        found.append([*_scores(trial, shape), *plain, *_best_peer(trial, shape)])
+        theirs = [np.nan] * (len(PEERS) + 1) if options.no_peers else _best_peer(trial, shape)
+        found.append([*_scores(trial, shape), *plain, *theirs])
         if options.each:
-            print(np.round(found[-1], 2), file=sys.stderr, flush=True)
+            print(*(f"{one:.2f}" for one in found[-1]), file=sys.stderr, flush=True)
     angle, sdr, covered, on_a, kept, plain_angle, plain_sdr, *angles, denoised = np.transpose(found)
     behind = (sdr < np.minimum(plain_sdr - 1, 30)) | (angle > 2 * plain_angle + 1)
     pairs = (angle, sdr), (plain_angle, plain_sdr)
@@ -163,6 +164,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=10)
     parser.add_argument("--rows", default="", help="only the rows whose name matches this")
+    parser.add_argument("--no-peers", action="store_true", help="leave out the slow pipelines")
     parser.add_argument("--each", action="store_true", help="print each draw's figures too")
     options = machine.parse_parts(parser, parts)
     warnings.simplefilter("ignore")
