@@ -31,7 +31,7 @@ from bssjax._separate.result import Separation, attach, check_new_file
 from bssjax._stages.constraints import Constraints, check_constraints, complete_constraints
 
 # The fit sees at most this many samples, and fewer if they would hold more numbers than this.
-_MOST_SAMPLES, _MOST_NUMBERS = 2**16, 2**24
+_MOST_SAMPLES, _MOST_NUMBERS = 2**15, 2**24
 # Gaps: the rounds that fit components through them; the share of the first noise that is kept;
 # and how many times the median variance a sample's sources may have.
 _N_REGRESSIONS, _LEAST_NOISE, _VAGUER = 10, 1e-6, 10
