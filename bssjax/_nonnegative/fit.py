@@ -69,14 +69,15 @@ def _evaluate(cone: Cone, data: Data, stage: Any, learns_noise: bool) -> lbfgs.P
     # The relative part keeps the matrix positive in float32.
     information += _RIDGE * identity * (1 + _RIDGE * information)
     lower = jnp.linalg.cholesky(jnp.where(jnp.outer(free, free), information, identity))
+    # A step may gain a nat for each sample or, as bounds on A hold those too, for each channel.
+    count = jnp.maximum(data.n_samples, len(data.start.mixing))
     scales = solve_triangular(lower, identity, lower=True) * free[None]
+    scales *= jnp.sqrt(count / data.n_samples)
     relative = gradient[:size].reshape(cone.unmixing.shape)
     raw = gradient.at[:size].set(jnp.linalg.solve(cone.unmixing, relative.T).T.ravel())
     objective = total + data.n_samples * volume - residuals @ residuals / 2
     error = EVIDENCE_ERROR * data.n_samples
-    return lbfgs.Point(
-        objective, error, data.n_samples, raw, scales @ gradient / data.n_samples, scales
-    )
+    return lbfgs.Point(objective, error, count, raw, scales @ gradient / count, scales)
 
 
 def _move(cone: Cone, scales: Square, step: Vector) -> Cone:
@@ -98,7 +99,7 @@ def fit_cone(
     def step(_: Any, cone: Cone, state: _State) -> Step:
         trial = _evaluate(state.search.proposal, fixed, state.stage, learns_noise)
         taken: Any = lbfgs.step(cone, state.search, trial, _move)
-        distance, (most, least) = taken.distance * jnp.sqrt(fixed.n_samples), state.best
+        distance, (most, least) = taken.distance * jnp.sqrt(trial.n_samples), state.best
         improved = jnp.stack(
             [taken.objective > most + trial.error + _WORTH_IT, distance < least / 2]
         )
@@ -136,7 +137,7 @@ def fit_cone(
 
         here = jax.lax.custom_root(gradient, jnp.zeros_like(like[0]), lambda _, zero: zero, solve)
         cone = _move(cone, scales, here)
-    root = scales / jnp.sqrt(fixed.n_samples)
+    root = scales / jnp.sqrt(progress.state.search.point.n_samples)
     return Fitted(
         cone, root, progress.objective / fixed.n_samples, trail, progress.n_iter, progress.status
     )
