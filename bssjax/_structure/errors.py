@@ -11,7 +11,7 @@ from bssjax._model.algebra import namespace
 from bssjax._stages.channels import widen
 from bssjax._structure import levels
 from bssjax._structure.likelihood import Parameters
-from bssjax._structure.run import Curvature, Ended
+from bssjax._structure.run import Curvature, Ended, places_of_levels
 
 # In radians. A rotation with a larger standard error is not fixed by a fit at all, as what
 # curvature there is comes from priors that were fitted to chance.
@@ -39,25 +39,22 @@ def noise_error(
     curvature: Curvature,
     count: Any,
     band: Float[Any, "axes bins"],
-) -> Float[Any, ""]:
-    """The standard error of the log of the noise's mean. A run's own `root` is damped, and would
-    make a noise that the data leave open look known."""
+) -> Float[Any, " m"]:
+    """The standard error of the log of each channel's mean noise. A run's own `root` is damped, and
+    would make a noise that the data leave open look known."""
     xp, found, curvature = namespace(found), widen(found), widen(curvature)
     hats = levels.log_colour(xp.eye(len(found.levels.bands), dtype=band.dtype), band)
-    colour, channels = xp.exp(found.levels.bands @ hats), found.levels.channels
-    zero = jax.tree.map(xp.zeros_like, found)
-    of_levels = zero.levels._replace(
-        bands=hats @ colour / colour.sum(), channels=xp.ones_like(channels) / len(channels)
-    )
-    slope, learnt = (
-        xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-        for tree in (zero._replace(levels=of_levels), free)
-    )
+    colour, (bands, channels) = xp.exp(found.levels.bands @ hats), places_of_levels(found)
+    learnt = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(free)])
+    identity = xp.eye(len(learnt), dtype=colour.dtype)
+    slopes = identity[:, channels] + identity[:, bands] @ (hats @ colour / colour.sum())[:, None]
     information = curvature.information * count + curvature.of_prior
     scale = learnt / xp.sqrt(information.diagonal() + 1 - learnt)
     ridge = xp.diag(1 - learnt + 100 * np.finfo(band.dtype).eps)
-    change = scale * xp.linalg.solve(information * xp.outer(scale, scale) + ridge, scale * slope)
-    return xp.sqrt(xp.maximum(slope @ change, ((_centred(curvature) @ change) ** 2).sum()))
+    system, scale = information * xp.outer(scale, scale) + ridge, scale[:, None]
+    change = scale * xp.linalg.solve(system, scale * slopes)
+    sandwich = ((_centred(curvature) @ change) ** 2).sum(0)
+    return xp.sqrt(xp.maximum((slopes * change).sum(0), sandwich))
 
 
 def _centred(curvature: Curvature) -> Float[Any, "stretches P"]:

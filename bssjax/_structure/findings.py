@@ -95,12 +95,16 @@ def gather(found: Rounds, setting: Setting, data: Data, start: Start, length: in
     band = levels.band_of(length, data.x.ndim // 2, dtype)
     noise = _describe_noise(found, data, start, band)
     model = Model(mixing, mixture, noise.var, xp.zeros(len(mixing), dtype))
-    uncertainty, unresolved = _errors_of_mixing(found, start)
+    uncertainty, held, is_vague = start.uncertainty, found.held, False
     if start.noise != "fixed":
         about = setting.free, found.curvature, ended.count, band.reshape(len(band), -1)
         reach = REACH * noise_error(found.parameters, *about)
-        noise, uncertainty = _with_range(noise, reach, model, start, uncertainty)
-        model = model.replace(noise_var=noise.var)
+        noise, uncertainty, is_vague = _with_range(noise, reach, model, start)
+    # A is as vague as the noise that it was fitted with.
+    reverts = is_vague & ~start.near_gaussian.any()
+    model = model.replace(mixing=choose(reverts, start.plain.model.mixing, mixing))
+    model, held = model.replace(noise_var=noise.var), held | reverts
+    uncertainty, unresolved = _with_crosstalk(uncertainty, found, start, held)
 
     objective, step_size, rows = ended.history
     means = (
@@ -109,7 +113,9 @@ def gather(found: Rounds, setting: Setting, data: Data, start: Start, length: in
     )
     growth = xp.divide(*means).reshape(-1, *[1] * noise.var.ndim)
     whole = _repeated(model, len(growth)).replace(
-        mixing=setting.expansion @ rows.mixing * gain[None, None],
+        mixing=xp.where(
+            reverts, model.mixing[None], setting.expansion @ rows.mixing * gain[None, None]
+        ),
         noise_var=growth * noise.var[None],
     )
     # From the coordinates of the fit to the channels.
@@ -117,7 +123,7 @@ def gather(found: Rounds, setting: Setting, data: Data, start: Start, length: in
     history = History(objective - ended.count * volume, step_size, **vars(whole))
     ending = {name: getattr(ended, name) for name in ("count", "n_iter", "status")}
     best = start.plain._replace(model=model, history=history, **ending)
-    return Structured(best, uncertainty, unresolved, found.held, noise.colour, noise.variation)
+    return Structured(best, uncertainty, unresolved, held, noise.colour, noise.variation)
 
 
 def keep_plain(
@@ -187,30 +193,32 @@ def _describe_noise(rounds: Rounds, data: Data, start: Start, band: Any) -> Nois
     return Noise(start.noise_var * channels * level * mean, colour, variation)
 
 
-def _errors_of_mixing(found: Rounds, start: Start) -> tuple[Uncertainty, Bool[Any, " n"]]:
-    """The plain fit's uncertainty, with the crosstalk of the A that is kept."""
-    xp, plain, own = namespace(found), start.uncertainty, np.eye(len(start.scale), dtype=bool)
+def _with_crosstalk(
+    uncertainty: Uncertainty, found: Rounds, start: Start, held: Any
+) -> tuple[Uncertainty, Bool[Any, " n"]]:
+    """Of the A that is kept; and the sources that it does not tell from another."""
+    xp, own = namespace(found), np.eye(len(start.scale), dtype=bool)
     if start.scatter is None:
-        return plain, start.near_gaussian
+        return uncertainty, start.near_gaussian
     ours = found.crosstalk, ((found.crosstalk > UNRESOLVED**2) & ~own).any(1)
-    crosstalk, unresolved = choose(found.held, (start.scatter, start.near_gaussian), ours)
-    crosstalk = xp.where(own, plain.crosstalk, xp.fmin(crosstalk, 1 / len(own)))
-    return replace(plain, crosstalk=crosstalk), unresolved
+    crosstalk, unresolved = choose(held, (start.scatter, start.near_gaussian), ours)
+    crosstalk = xp.where(own, uncertainty.crosstalk, xp.fmin(crosstalk, 1 / len(own)))
+    return replace(uncertainty, crosstalk=crosstalk), unresolved
 
 
 def _with_range(
-    noise: Noise, reach: Any, model: Model, start: Start, uncertainty: Uncertainty
-) -> tuple[Noise, Uncertainty]:
-    """The noise may be off by a share `reach`. Where the plain fit learnt none, one that is so
-    vague is not removed, as it may as well be the sources' own."""
-    xp, ones = namespace(model), namespace(model).ones_like(model.offset)
-    low, high = xp.maximum(1 - reach, 0) * ones, (1 + reach) * ones
+    noise: Noise, reach: Float[Any, " m"], model: Model, start: Start
+) -> tuple[Noise, Uncertainty, Any]:
+    """The noise may be off by a share `reach`. Where the plain fit learnt none, one that is too
+    vague may as well be the sources' own, and is not removed. The last result says so."""
+    xp, of_plain = namespace(model), start.uncertainty
+    low, high = xp.maximum(1 - reach, 0), 1 + reach
     if start.scatter is None:
-        return noise, replace(uncertainty, low=low, high=high, floor=0 * uncertainty.floor)
+        return noise, replace(of_plain, low=low, high=high, floor=0 * of_plain.floor), False
     tau, plain = linear_unmixing(model)[1], start.plain.model.noise_var
-    shown = replace(uncertainty, low=low, high=high, floor=reach * (1 - low[0] / high[0]) * tau)
+    shown = replace(of_plain, low=low, high=high, floor=(reach * (1 - low / high)).mean() * tau)
     most = xp.maximum(high * noise.var / plain, 1)
-    vague = replace(uncertainty, low=0 * low, high=most, floor=(1 - 1 / most.mean()) * tau)
+    vague = replace(of_plain, low=0 * low, high=most, floor=(1 - 1 / most.mean()) * tau)
     steady = Noise(plain, xp.ones_like(noise.colour), noise.variation.steady())
-    is_vague = (start.plain.noise == FIXED) & (reach > _VAGUE) & (plain < noise.var).all()
-    return choose(is_vague, (steady, vague), (noise, shown))
+    is_vague = (start.plain.noise == FIXED) & (reach.max() > _VAGUE) & (plain < noise.var).all()
+    return *choose(is_vague, (steady, vague), (noise, shown)), is_vague

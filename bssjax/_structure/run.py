@@ -72,12 +72,11 @@ class Ended(NamedTuple):
     root: Float[Array, "P P"]  # root' root / count is about the parameters' covariance
 
 
-def of_levels(parameters: Parameters, matrix: Float[Any, "P P"]) -> tuple[Any, Any]:
-    """The blocks for the bands and for the channels, in the `flatten`ed parameters."""
+def places_of_levels(parameters: Parameters) -> tuple[slice, slice]:
+    """Of the bands and of the channels, among the `flatten`ed parameters."""
     start = sum(leaf.size for leaf in jax.tree.leaves(parameters[:2]))
     edges = start + np.cumsum([0, *(leaf.size for leaf in parameters.levels)])
-    bands, channels = slice(*edges[:2]), slice(*edges[2:4])
-    return matrix[bands, bands], matrix[channels, channels]
+    return slice(*edges[:2]), slice(*edges[2:4])
 
 
 def evaluate(parameters: Parameters, setting: Setting, rows: Rows) -> tuple[Array, Array, Array]:
