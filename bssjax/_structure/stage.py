@@ -16,7 +16,7 @@ from bssjax._stages.ica import fast_ica
 from bssjax._stages.noise_evidence import whiten_noise
 from bssjax._stages.search import SEARCH_SAMPLES, Fitted
 from bssjax._stages.uncertainty import Uncertainty
-from bssjax._structure import check, lapped, levels, usable
+from bssjax._structure import check, lapped, levels, usable, windows
 from bssjax._structure.backend import Traced
 from bssjax._structure.causal import CausalPrior, typical_prior
 from bssjax._structure.findings import Start, Structured, gather, keep_plain
@@ -132,7 +132,8 @@ def fit_structure(
             turned = basis @ _sparsest(mixing, setting, data, backend)
             return (projection @ backend.frozen(turned)).astype(dtype)
 
-        start = start._replace(mixing=run_if(near_gaussian.any(), sparsest, mixing))
+        is_lost = near_gaussian.any() | (_unevenness(start.levels, data, dither) > _UNEVEN)
+        start = start._replace(mixing=run_if(is_lost, sparsest, mixing))
 
     def is_trusted(found: Parameters, crosstalk: Float[Any, "n n"]) -> Any:
         if scatter is None:
@@ -162,9 +163,12 @@ def _basis(mixing: Float[Any, "m n"]) -> Float[Any, "m r"]:
 
 
 def _sparsest(mixing: Float[Any, "r n"], setting: Setting, data: Data, backend: Traced) -> Any:
-    """The start for sources whose samples are Gaussian: FastICA's on their coefficients."""
+    """The start where the plain fit is no guide: FastICA's on the coefficients, after one Wiener
+    filter that takes the quietest bin for noise."""
     xp, size = namespace(data), mixing.shape[1]
     y = lapped.mix(setting.projection[:size], data.x * data.usable)
+    power = windows.of_bin(y**2, data.usable).mean(0, keepdims=True)
+    y = y * (1 - power.min() / power)
     rows = backend.frozen(y.reshape(size, -1).T[:: 1 + data.usable.size // SEARCH_SAMPLES | 1])
     found = fast_ica(xp.eye(size, dtype=rows.dtype), rows, 0.0, by_kurtosis=False).mixing
     return mixing @ found[:, cheapest_matching(-abs(found).T)]
