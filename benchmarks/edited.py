@@ -10,7 +10,7 @@ import io
 import numpy as np
 from scipy import ndimage, signal
 
-from benchmarks import ordered, recordings
+from benchmarks import ordered, peers, recordings, scores
 from benchmarks.suite import Trial, mix
 
 _SIDE = 128
@@ -99,6 +99,14 @@ def dim_dyes(rng):
     mixing = 20 * np.array([[1, 0.3, 0.05], [0.35, 1, 0.3], [0.05, 0.4, 1]])
     dyes = np.stack([_spots(rng, *one).ravel() for one in ((25, 3), (80, 1.2), (10, 5))], 1)
     return _restate(rng.poisson(dyes @ mixing.T).astype(float), dyes, mixing), (_SIDE, _SIDE)
+
+
+def of_blur_and_fastica(trial, extent):
+    blurred = ndimage.gaussian_filter(trial.x.reshape(*extent, -1), (1, 1, 0)).reshape(
+        trial.x.shape
+    )
+    unmixing = peers.fastica(blurred, trial.mixing.shape[1])
+    return scores.of_unmixing(trial._replace(x=blurred), unmixing)
 
 
 def _waves(rng):

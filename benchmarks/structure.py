@@ -83,6 +83,10 @@ def edits(options):
     _header()
     for name, draw in edited.ROWS.items():
         _compare(name, draw, options)
+    if re.search(options.rows, "dim dyes") and not options.no_peers:
+        draws = (edited.dim_dyes(np.random.default_rng(index)) for index in range(options.draws))
+        angle, sdr = np.median([edited.of_blur_and_fastica(*one) for one in draws], 0)
+        print(f"\nDim dyes by a blur of one pixel and FastICA: {angle:.2f} / {sdr:.1f}")
 
 
 def speech(options):
