@@ -52,9 +52,6 @@ def fitted_weights(powers: Coefficients, usable: Coefficients, setting: Setting)
     xp, kept = namespace(powers), usable
     if powers.ndim == 3 and powers.shape[2] > 4 * _LINE_WIDTH:
         kept = kept * ~_shared_lines(powers, usable)
-    if powers.ndim == 5:
-        # A patch's mean is not symmetric about 0: on a dark ground it is low in every source.
-        kept = kept * (np.indices(usable.shape)[2::2].sum(0) > 0)
     if len(setting.projection) >= len(powers) > MOST_COUPLED:
         # With no model of the noise, the dither would pass for sources where it is all there is.
         dither = lapped.each(setting.dither * (setting.projection**2).sum(1), powers)

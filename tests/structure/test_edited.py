@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.ndimage import gaussian_filter
 
 import bssjax
-from benchmarks import edited, peers, scores
+from benchmarks import edited, scores
 from bssjax._structure import check
 
 pytestmark = pytest.mark.filterwarnings("ignore::bssjax.SeparationWarning")
@@ -40,8 +39,7 @@ def test_digital_silence_stays_silent():
 def test_photon_noise_is_level_with_a_blur_and_fastica():
     trial, extent = edited.dim_dyes(np.random.default_rng(0))
     found = bssjax.separate(trial.x.reshape(*extent, 3), structure="image")
-    blurred = gaussian_filter(trial.x.reshape(*extent, 3), (1, 1, 0)).reshape(-1, 3)
-    theirs = scores.of_unmixing(trial._replace(x=blurred), peers.fastica(blurred, 3))
+    theirs = edited.of_blur_and_fastica(trial, extent)
     angle, sdr = scores.of_result(trial, found)
     assert angle < 2 * theirs[0]
     assert sdr > theirs[1]
