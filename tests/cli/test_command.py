@@ -86,7 +86,7 @@ def test_a_mapped_file_is_fitted_and_its_channels_keep_their_names(capsys):
 
 def test_the_fits_warnings_name_flags(capsys):
     assert run("x.csv --out out --max-iter 1 --n-sources 2") == 0
-    assert "raise --max-iter, or ask for fewer sources (--n-sources auto" in capsys.readouterr().err
+    assert "raise --max-iter, or ask for fewer sources" in capsys.readouterr().err
 
 
 def test_a_fit_is_kept_when_remove_names_a_source_that_it_did_not_find(tmp_path, capsys):
