@@ -28,7 +28,6 @@ from bssjax.io._write import check_size, targets, write
 _MODEL, _PAGE, _CLEANED = "model.npz", "summary.png", "cleaned"
 # The library's messages, in the words of the command line.
 _FLAGS = {
-    'structure="time" or "image"': "--structure time or image",
     'n_sources="auto"': "--n-sources auto",
     'expectation="exact"': "--expectation exact",
     "for n_sources": "for --n-sources",
