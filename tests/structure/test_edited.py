@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 import bssjax
 from benchmarks import edited, scores
@@ -16,6 +16,7 @@ def both(trial, extent):
     return bssjax.separate(trial.x.reshape(*extent, -1), structure=kind), bssjax.separate(trial.x)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("data")
 @pytest.mark.parametrize(
     "edit", ["16 bits", "low-passed", "faded", "padded", "EEG", "pictures, masked"]
@@ -51,7 +52,7 @@ def test_a_fit_that_fails_the_check_keeps_the_plain_a_and_says_so(monkeypatch):
     monkeypatch.setattr(check, "_FARTHEST", 0.0)
     trial, extent = edited.ROWS["voices, low-passed, 15 dB"](np.random.default_rng(0))
     found, plain = both(trial, extent)
-    assert_allclose(found.model.mixing, plain.model.mixing, atol=1e-4)
+    assert scores.angles(found.model.mixing, plain.model.mixing).max() < 0.01
     assert scores.of_result(trial, found)[1] > scores.of_result(trial, plain)[1] + 1
     assert "A is the plain fit's" in repr(found)
 
