@@ -91,7 +91,13 @@ def gather(found: Rounds, setting: Setting, data: Data, start: Start, length: in
     pinned = setting.free.sources.log_scales.min(1) == 0
     gain = xp.where(pinned, xp.sqrt(var), 1) / start.scale
     mixture = mixture.replace(variances=mixture.variances / gain[:, None] ** 2)
-    mixing = setting.expansion @ found.parameters.mixing * gain[None]
+    columns = setting.expansion @ found.parameters.mixing
+    if start.scatter is None:
+        # With more sources than channels, each one's power includes what the others could explain.
+        # The plain fit saw the same coefficients, and weighed those explanations.
+        mixture = start.plain.model.mixture
+        gain = xp.sqrt((start.plain.model.mixing**2).sum(0) / (columns**2).sum(0))
+    mixing = columns * gain[None]
     band = levels.band_of(length, data.x.ndim // 2, dtype)
     noise = _describe_noise(found, data, start, band)
     model = Model(mixing, mixture, noise.var, xp.zeros(len(mixing), dtype))

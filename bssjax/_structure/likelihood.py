@@ -12,8 +12,6 @@ from bssjax._model.containers import Mixture
 from bssjax._structure.causal import CausalPrior
 from bssjax._structure.levels import Levels, Places, noise_at, step_sizes
 
-# Sources that compete for too few channels take this many sweeps to agree.
-CROWDED_SWEEPS = 3
 # With more sources than this, O(n^3) a coefficient is too dear. Their noise then counts as a part
 # of them, as in ICA.
 MOST_COUPLED = 16
@@ -75,20 +73,30 @@ def infer(parameters: Parameters, setting: Setting, block: Block) -> tuple[Array
     if rank >= n_sources > MOST_COUPLED:
         posterior = tilt_each(mixture, y, jnp.zeros_like(y))
         return posterior.log_density.sum(0) - log_volume, posterior
-    if rank >= n_sources:
-        tau = unmixing[:n_sources] ** 2 @ on_channels
-        grain = jnp.exp(parameters.levels.grain)[:, None] * tau
-        mixture = mixture.replace(variances=mixture.variances + grain[:, None])
-        posterior = tilt_each(mixture, y[:n_sources], tau)
-        site_var, columns, n_sweeps = matching_var(posterior), None, 1
-    else:
-        site_var = (mixture.weights * mixture.variances).sum(1)
-        columns, n_sweeps = mixing, CROWDED_SWEEPS
     noise = (unmixing[:, None] * unmixing[None]) @ on_channels
-    for _ in range(n_sweeps):
-        r, tau, log_rest = find_cavities(columns, noise, y, site_var)
-        site_var = matching_var(posterior := tilt_each(mixture, r, tau))
+    if rank < n_sources:
+        return _infer_crowded(mixing, mixture, noise, y)
+    tau = unmixing[:n_sources] ** 2 @ on_channels
+    grain = jnp.exp(parameters.levels.grain)[:, None] * tau
+    mixture = mixture.replace(variances=mixture.variances + grain[:, None])
+    site_var = matching_var(tilt_each(mixture, y[:n_sources], tau))
+    r, tau, log_rest = find_cavities(None, noise, y, site_var)
+    posterior = tilt_each(mixture, r, tau)
     return log_rest + posterior.log_density.sum(0) - log_volume, posterior
+
+
+def _infer_crowded(
+    mixing: Float[Array, "r n"], mixture: Mixture, noise: Float[Array, "r r B"], y: Array
+) -> tuple[Array, Tilted]:
+    """With more sources than channels, propagation's evidence is far from a density, and a fit
+    would seek out where it is too high. Here one source at random has its whole mixture, and the
+    others their middle Gaussian. One set of cavities gives that law exactly."""
+    middle = mixture.variances[:, 1]
+    r, tau, log_rest = find_cavities(mixing, noise, y, middle)
+    posterior = tilt_each(mixture, r, tau)
+    usual = -(r**2 / (middle + tau) + jnp.log(2 * jnp.pi * (middle + tau))) / 2
+    gain = jax.nn.logsumexp(posterior.log_density - usual, 0) - jnp.log(len(r))
+    return log_rest + usual.sum(0) + gain, posterior
 
 
 def log_gaussian_prior(parameters: Parameters, setting: Setting) -> Float[Array, ""]:

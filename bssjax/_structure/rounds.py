@@ -75,6 +75,7 @@ def fit_rounds(
     shuffled, *others = backend.hold(row_of((x, places, _stretches(shape)), order))
 
     size = sum(leaf.size for leaf in jax.tree.leaves(start))
+    crowded = len(plain) < plain.shape[1]
 
     def features_of(powers: Coefficients) -> Float[Any, "S n F"]:
         return lapped.as_rows(find_features(powers, data.usable), shape)
@@ -89,7 +90,9 @@ def fit_rounds(
         weights, held_features = backend.hold((weights[order], features[order]))
         rows = run.Rows(backend.samples(shuffled, weights), held_features, *others)
         before = old.parameters._replace(mixing=choose(held, plain, old.parameters.mixing))
-        free = setting.free._replace(mixing=setting.free.mixing * (1 - held))
+        # Until the features have settled, a weak source's hold mostly its strong neighbour's leak.
+        waits = held | (rough & crowded)
+        free = setting.free._replace(mixing=setting.free.mixing * (1 - waits))
         here = setting._replace(free=free, cost=levels.step_costs(before.levels, old.tied))
         count, seen = (
             choose(rough, min(n_rows, most), n_rows) for most in (_ROUGH_ROWS, _CURVATURE_ROWS)

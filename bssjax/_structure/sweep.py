@@ -21,12 +21,14 @@ from bssjax._stages.noise_evidence import whiten_noise
 from bssjax._structure import lapped, windows
 from bssjax._structure.backend import Traced
 from bssjax._structure.lapped import Coefficients
-from bssjax._structure.likelihood import CROWDED_SWEEPS, matching_var, tilt_each
+from bssjax._structure.likelihood import matching_var, tilt_each
 
 # A direction of A that is weaker than this share of the strongest is lost in float32.
 _WEAKEST = 1e-7
 # Stands for a noise without bound.
 _HUGE = 1e20
+# Sources that compete for too few channels take this many sweeps to agree.
+_CROWDED_SWEEPS = 3
 
 
 class Heard(NamedTuple):
@@ -109,7 +111,7 @@ def _sweep(given: tuple, samples: Samples, *others: Array) -> Swept:
             posterior = tilt_each(mixture, r, tau := jnp.clip(tau, least, most))
             return Swept(r, tau, *posterior.moments(), matching_var(posterior))
 
-        return jax.lax.fori_loop(0, CROWDED_SWEEPS if crowded else 1, once, Swept(*[site_var] * 5))
+        return jax.lax.fori_loop(0, _CROWDED_SWEEPS if crowded else 1, once, Swept(*[site_var] * 5))
 
     return map_blocks(block, samples, Propagated.width(heard, ladder), *others)
 
