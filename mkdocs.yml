@@ -10,6 +10,7 @@ nav:
   - Using it:
       - guide.md
       - noise.md
+      - posterior.md
       - structure.md
       - nonnegative.md
       - priors.md

@@ -15,8 +15,12 @@ from bssjax._loop.driver import History, Status
 from bssjax._loop.fit import Fit, fit
 from bssjax._model.containers import Mixture, Model, Prior
 from bssjax._model.prior_check import check_source_prior
+from bssjax._model.priors import ModelPrior
 from bssjax._model.sampling import Draw, sample
 from bssjax._model.source_prior import SourcePrior
+from bssjax._posterior.density import ModelDensity, model_density
+from bssjax._posterior.draws import ModelDraws
+from bssjax._posterior.sample import sample_models
 from bssjax._recording.screening import SeparationWarning
 from bssjax._separate.result import Separation
 from bssjax._separate.separate import separate
@@ -37,6 +41,9 @@ __all__ = [
     "History",
     "Mixture",
     "Model",
+    "ModelDensity",
+    "ModelDraws",
+    "ModelPrior",
     "MonteCarlo",
     "PenalizedEM",
     "Posterior",
@@ -53,9 +60,11 @@ __all__ = [
     "initialize",
     "log_likelihood",
     "metrics",
+    "model_density",
     "monte_carlo",
     "posterior",
     "sample",
+    "sample_models",
     "sample_posterior",
     "separate",
     "shard",

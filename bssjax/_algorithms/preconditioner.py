@@ -225,16 +225,29 @@ def _grow(change: Float[Array, "..."]) -> Float[Array, "..."]:
     return 1 - _MOST_LOST + _MOST_LOST * jnp.exp(jnp.arcsinh(change / _MOST_LOST))
 
 
+class Growth(NamedTuple):
+    """From a relative step to a positive factor. A sampler's, unlike these, must come near 0."""
+
+    weights: Callable[[Array], Array] = _grow
+    variances: Callable[[Array], Array] = _grow
+    noise: Callable[[Array], Array] = _grow
+
+
 def move(
-    model: Model, scales: Preconditioner, vector: Float[Array, " P"], learn: tuple[str, ...]
+    model: Model,
+    scales: Preconditioner,
+    vector: Float[Array, " P"],
+    learn: tuple[str, ...],
+    grow: Growth | None = None,
 ) -> Model:
     """The model a step away. Weights, variances and noise stay valid however long the step.
 
     The step is a `flatten`ed model."""
+    grow = grow or Growth()
     step = flatten(model)[1](vector)
     mixing_step, noise_var, widening = step.mixing, model.noise_var, None
     if scales.noise.mixing is not None and scales.noise.variances is not None:
-        growth = _grow(jnp.dot(step.noise_var, scales.noise.scale))
+        growth = grow.noise(jnp.dot(step.noise_var, scales.noise.scale))
         factor = 1 + scales.noise.above_floor * (growth - 1)
         noise_var, change = noise_var * factor, jnp.broadcast_to(factor - 1, model.offset.shape)
         mixing_step += jnp.tensordot(change, scales.noise.mixing, 1)
@@ -246,7 +259,7 @@ def move(
         noise_var = root @ adjoint(root)
 
     if isinstance(model.mixture, Mixture):
-        mixture = _move_mixture(model.mixture, step.mixture, scales.mixture_scale, widening)
+        mixture = _move_mixture(model.mixture, step.mixture, scales.mixture_scale, widening, grow)
     else:
         fields, to_prior = flatten(model.mixture)
         mixture = to_prior(fields + flatten(step.mixture)[0] @ scales.mixture_scale)
@@ -258,18 +271,29 @@ def move(
     return take_learnt(learn, Model(model.mixing + mixing, mixture, noise_var, offset), model)
 
 
-def _move_mixture(
-    old: Mixture, step: Mixture, scale: Float[Array, "n p p"], widening: Float[Array, " n"] | None
-) -> Mixture:
-    """Weights and variances move by relative steps. `widening` is added to a source's variances."""
-    joined, size = [step.weights, step.variances, split_parts(step.means, 1)], old.weights.shape[1]
+def mixture_changes(step: Mixture, scale: Float[Array, "n p p"]) -> Mixture:
+    """What a step changes: the means, and in relative terms the weights and the variances."""
+    joined, size = [step.weights, step.variances, split_parts(step.means, 1)], step.weights.shape[1]
     changes = (jnp.hstack(joined)[..., None] * scale).sum(1)
     weights, variances, means = jnp.split(changes, [size, 2 * size], 1)
+    return Mixture(weights, join_parts(means, step.means, 1), variances)
+
+
+def _move_mixture(
+    old: Mixture,
+    step: Mixture,
+    scale: Float[Array, "n p p"],
+    widening: Float[Array, " n"] | None,
+    grow: Growth,
+) -> Mixture:
+    """`widening` is added to a source's variances."""
+    weights, means, variances = vars(mixture_changes(step, scale)).values()
     if widening is not None:
         present = (old.weights > 0) & (old.variances > 0)
         variances += jnp.where(present, widening[:, None] / jnp.where(present, old.variances, 1), 0)
-    weights, means = old.weights * _grow(weights), old.means + join_parts(means, old.means, 1)
-    return Mixture(weights / weights.sum(1, keepdims=True), means, old.variances * _grow(variances))
+    weights, variances = old.weights * grow.weights(weights), grow.variances(variances)
+    weights /= weights.sum(1, keepdims=True)
+    return Mixture(weights, old.means + means, old.variances * variances)
 
 
 def precondition(

@@ -108,7 +108,9 @@ def _reduce(tables: _Tables, x: Inexact[Array, "m B"]) -> Inexact[Array, "r B"]:
     return y if tables.centre is None else y + tables.centre
 
 
-def _settle(tables: _Tables, x: Inexact[Array, "m B"], data: Any) -> per_sample.Sites:
+def _settle(
+    tables: _Tables, x: Inexact[Array, "m B"], data: Any, n_sweeps: int
+) -> per_sample.Sites:
     y = _reduce(tables, x)
     mean, var = (part[:, None] for part in jax.lax.stop_gradient(tables.prior.moments()))
     shape = len(mean), x.shape[1]
@@ -120,6 +122,7 @@ def _settle(tables: _Tables, x: Inexact[Array, "m B"], data: Any) -> per_sample.
         lambda sites: per_sample.cavities(tables.mixing, tables.noise, y, sites),
         first,
         var,
+        n_sweeps,
     )
 
 
@@ -145,13 +148,14 @@ def _width(model: Model) -> int:
 
 @dataclass(frozen=True)
 class AnyPrior:
+    n_sweeps: int = per_sample.N_SWEEPS
     name = "ep"
 
     def log_likelihood(self, model: Model, samples: Samples) -> Float[Array, ""]:
         tables = _tabulate(model)
 
         def block(x: Array, weights: Array, data: Any) -> Array:
-            return _log_evidence(tables, x, data, _settle(tables, x, data)) @ weights
+            return _log_evidence(tables, x, data, _settle(tables, x, data, self.n_sweeps)) @ weights
 
         return sum_blocks(block, samples, _width(model), samples.prior_data)
 
@@ -168,7 +172,7 @@ class AnyPrior:
             return of_fields, power(of_r) / n_parts(r) ** 2, of_tau**2 / n_parts(r)
 
         def block(x: Array, weights: Array, data: Any) -> tuple:
-            sites = _settle(tables, x, data)
+            sites = _settle(tables, x, data, self.n_sweeps)
             total, gradient = jax.value_and_grad(
                 lambda tables: _log_evidence(tables, x, data, sites) @ weights
             )(tables)
@@ -189,7 +193,7 @@ class AnyPrior:
         tables = _tabulate(model)
 
         def block(x: Array, data: Any) -> dict[str, Array]:
-            sites = _settle(tables, x, data)
+            sites = _settle(tables, x, data, self.n_sweeps)
             r, tau, _ = _cavities(tables, x, sites)
             mean, var = ask("tilted_moments", tables.prior, data, r, tau)
             spread = jnp.sqrt(var)
@@ -204,7 +208,7 @@ class AnyPrior:
         tables = _tabulate(model)
 
         def block(x: Array, data: Any) -> list[Array]:
-            r, tau, _ = _cavities(tables, x, _settle(tables, x, data))
+            r, tau, _ = _cavities(tables, x, _settle(tables, x, data, self.n_sweeps))
             each = (jnp.full_like(tau, level) for level in levels)
             return [ask("tilted_quantile", tables.prior, data, r, tau, level) for level in each]
 
@@ -215,7 +219,7 @@ class AnyPrior:
         tables = _tabulate(model)
 
         def block(x: Array, data: Any, normal: Array) -> Block:
-            sites = _settle(tables, x, data)
+            sites = _settle(tables, x, data, self.n_sweeps)
             r, tau, _ = _cavities(tables, x, sites)
             values, axes = over_time(jnp.linalg.eigh)(_correlation(model, sites.var))
             joined = (axes * (jnp.sqrt(jnp.maximum(values, 0)) * normal)[None]).sum(1)

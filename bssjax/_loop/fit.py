@@ -20,11 +20,12 @@ from bssjax._model.checks import (
     check_choice,
     check_count,
     check_key,
+    check_learnt_prior,
     check_prior,
     fixed_key,
     require_mixture,
 )
-from bssjax._model.containers import SOURCE_PARAMETERS, Model, Prior, SourcePrior, with_weights
+from bssjax._model.containers import Model, Prior, SourcePrior, with_weights
 from bssjax._runtime.tracing import compiled, is_traced
 
 _DEFAULT_TOL = 1e-6  # about the least change that float32 shows
@@ -141,8 +142,8 @@ def _check_fits(algorithm: Algorithm, prior: SourcePrior) -> None:
         require_mixture(prior, type(algorithm).__name__)
     elif algorithm.expectation == "exact":
         require_mixture(prior, 'expectation="exact"')
-    elif 0 < len(some := {*algorithm.learn} & {*SOURCE_PARAMETERS}) < len(SOURCE_PARAMETERS):
-        require_mixture(prior, f'learning {min(some)!r} apart from the rest of "source_prior"')
+    else:
+        check_learnt_prior(prior, algorithm.learn)
 
 
 def _is_implicit(algorithm: Algorithm, gradient: str | None) -> bool:

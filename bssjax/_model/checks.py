@@ -13,17 +13,19 @@ from jaxtyping import Array, Float, Inexact, Key
 
 from bssjax._model.algebra import n_parts, real_dtype
 from bssjax._model.containers import PARAMETERS, SOURCE_PARAMETERS, Mixture, Model, Prior
+from bssjax._model.priors import ModelPrior
 from bssjax._model.source_prior import SourcePrior
 from bssjax._runtime.threads import check_not_forked
 from bssjax._runtime.tracing import all_finite, compiled, is_traced
 
 # What is complex when the data are.
-_COMPLEX = ("mixing", "means", "offset", "mixing_mean", "sources", "pilots")
+_COMPLEX = ("mixing", "means", "offset", "mixing_mean", "offset_mean", "sources", "pilots")
 # Probabilities that were typed to three digits still sum to 1.
 _TYPED = 1e-3
 # Rounding x warns if, in this many of its rows, it costs this share of a standard deviation.
 _N_COMPARED, _MOST_ROUNDING = 1024, 0.01
 _ASYMMETRY = 1e-4  # of a correlation matrix that was summed in float32
+POSITIVE = (lambda value: (value > 0) & (value < np.inf), "finite and positive")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
@@ -294,12 +296,26 @@ def check_label_prior(label_prior: Any, n_samples: int, model: Model) -> Float[A
     return label_prior
 
 
+def check_learnt_prior(prior: SourcePrior, learn: tuple[str, ...]) -> None:
+    if 0 < len(some := {*learn} & {*SOURCE_PARAMETERS}) < len(SOURCE_PARAMETERS):
+        require_mixture(prior, f'learning {min(some)!r} apart from the rest of "source_prior"')
+
+
+def check_term(name: str, value: Any, like: Any, holds: Callable[..., Any], demand: str) -> Any:
+    """A field of a prior, with the dtype and shape of what it describes."""
+    value = _broadcast(name, cast_array(name, value, like.dtype), like.shape)
+    _require(value, holds, f"{name} must be {demand}")
+    return value
+
+
 def check_prior(prior: Prior | None, model: Model) -> Prior:
     """The prior with each pair that is present broadcast to the checked model's shapes."""
     if prior is None:
         return Prior()
     if not isinstance(prior, Prior):
         raise TypeError(f"prior must be a bssjax.Prior or None, not {type(prior).__name__}")
+    if isinstance(prior, ModelPrior):
+        raise TypeError("a ModelPrior is for sample_models and model_density: give a Prior here")
     if prior.mixing_var is None and prior.mixing_mean is not None:
         raise ValueError("mixing_mean needs a mixing_var, to say how sure it is")
     if (prior.variance_shape is None) != (prior.variance_rate is None):
@@ -313,11 +329,10 @@ def check_prior(prior: Prior | None, model: Model) -> Prior:
         "mixing_mean": (mixing, np.isfinite, "finite"),
         "mixing_var": (mixing.real, lambda var: var > 0, "positive"),
         "variance_shape": (weights, lambda a: (a > 1) & (a < np.inf), "finite and above 1"),
-        "variance_rate": (weights, lambda b: (b > 0) & (b < np.inf), "finite and positive"),
+        "variance_rate": (weights, *POSITIVE),
     }
     fields = {}
-    for name, (like, holds, demand) in rules.items():
+    for name, rule in rules.items():
         if (value := getattr(prior, name)) is not None:
-            fields[name] = _broadcast(name, cast_array(name, value, like.dtype), like.shape)
-            _require(fields[name], holds, f"{name} must be {demand}")
+            fields[name] = check_term(name, value, *rule)
     return prior.replace(**fields)

@@ -28,6 +28,28 @@ class GuardedPrior(Prior):
     equal_noise: Numbers = None
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ModelPrior(Prior):
+    """A `Prior` with the terms that only `sample_models` and `model_density` take:
+
+        noise_var ~ Gamma of shape `noise_shape` and mean `noise_mean`, each like noise_var
+        offset ~ N(offset_mean, offset_var), each (m,)
+        a Mixture's weights ~ Dirichlet(weight_count), and its means ~ N(0, mean_var), each (n, q)
+        the fields of another SourcePrior ~ N(the start's, field_var), a scalar
+
+    Arrays broadcast to those shapes. What is left out gets a weak default, scaled to the data.
+    """
+
+    noise_shape: Numbers = None
+    noise_mean: Numbers = None
+    offset_mean: Numbers = None
+    offset_var: Numbers = None
+    weight_count: Numbers = None
+    mean_var: Numbers = None
+    field_var: Numbers = None
+
+
 def log_prior(model: Model, prior: Prior) -> Float[Array, ""]:
     """log p(A) + log p(1 / variances); flat parts and padded Gaussians add nothing."""
     total = jnp.zeros((), model.mixing.real.dtype)

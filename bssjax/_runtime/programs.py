@@ -16,7 +16,7 @@ import zlib
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from importlib.metadata import version
+from importlib.metadata import distributions
 from importlib.resources import files
 from importlib.resources.abc import Traversable
 from typing import Any
@@ -198,7 +198,8 @@ def _setting(device: Any) -> tuple:
         processor += [line for line in first if line.startswith(("model", "flags", "Features"))]
     except OSError:
         processor += [platform.processor(), platform.node()]
-    packages = jax.__version__, jaxlib.__version__, np.__version__, version("optax")
+    packages = [jax.__version__, jaxlib.__version__, np.__version__]
+    packages += [one.version for name in ("optax", "blackjax") for one in distributions(name=name)]
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
     runtime = device.device_kind, device.client.platform_version, sys.version
     return source_digest(), packages, processor, runtime, flags

@@ -14,7 +14,9 @@ from bssjax import _moved
 from bssjax._loop.driver import History
 from bssjax._model.algebra import n_parts, real_dtype, widest
 from bssjax._model.checks import check_count, check_width
-from bssjax._model.containers import Model
+from bssjax._model.containers import Model, Prior
+from bssjax._posterior.draws import ModelDraws
+from bssjax._posterior.sample import N_WARMUP
 from bssjax._recording import screening
 from bssjax._recording.faults import Faults
 from bssjax._recording.fills import filled_rows
@@ -30,6 +32,7 @@ from bssjax._separate.bounds import (
     has_bounds,
     within_bounds,
 )
+from bssjax._separate.draws import draw_models
 from bssjax._separate.stability import find_stability
 from bssjax._stages.convention import source_power
 from bssjax._stages.uncertainty import Uncertainty
@@ -140,6 +143,24 @@ class Separation:
         if self._x is None or self._refit is None:
             raise ValueError("stability needs the recording and the arguments: call separate again")
         return find_stability(self, self._x, self._refit, check_count("n_runs", n_runs))
+
+    def sample_models(
+        self,
+        n_draws: int = 500,
+        n_chains: int = 4,
+        seed: int = 0,
+        *,
+        n_warmup: int = N_WARMUP,
+        prior: Prior | None = None,
+        progress: bool | None = None,
+    ) -> ModelDraws:
+        """Draws of A, the noise, the offset and the mixtures from their joint posterior.
+
+        They are aligned with `model`, and are NumPy arrays in the data's units. What `separate` was
+        given stays fixed, and its prior holds. A `prior` here, such as a `ModelPrior`, adds terms
+        or replaces them. It needs blackjax, and warns if the chains did not mix.
+        """
+        return draw_models(self, n_draws, n_chains, seed, n_warmup, prior, progress)
 
     @property
     def runs(self) -> tuple[Run, ...]:

@@ -6,7 +6,6 @@ from contextlib import closing
 from typing import Any, Literal
 
 import numpy as np
-from tqdm import tqdm
 
 from bssjax._inference.engines import ENGINES
 from bssjax._inference.samples import time_mesh
@@ -19,6 +18,7 @@ from bssjax._recording.prepared import Prepared, Request
 from bssjax._recording.screening import warn
 from bssjax._runtime.blas import one_blas_thread
 from bssjax._runtime.programs import default_device
+from bssjax._runtime.progress import progress_bar
 from bssjax._search.outcome import Outcome, fit_recording
 from bssjax._search.passes import Passes
 from bssjax._search.pilots import check_pilots
@@ -125,8 +125,7 @@ def separate(
     data, constraints = _prepare(x, names, constraints, noise, outliers, expectation, seed)
     arguments = constraints, pilots, extent, structure, expectation, seed, noise, outliers
     journal = Journal(checkpoint, data, arguments)
-    hidden = None if progress is None else not progress
-    bar = tqdm(desc="separate", unit=" passes", disable=hidden, delay=0 if progress else 2)
+    bar = progress_bar(progress, desc="separate", unit=" passes")
 
     def report(n_iterations: int, objective: float) -> None:
         bar.set_postfix_str(f"objective {objective - data.units.log_volume:.5f} a sample", False)

@@ -9,11 +9,11 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from tqdm import tqdm
 
 from bssjax._model.algebra import cast
 from bssjax._runtime.atomic import atomic_path
 from bssjax._runtime.programs import default_device, load
+from bssjax._runtime.progress import progress_bar
 from bssjax._separate.archive import PathLike
 from bssjax.convolutive._learn import check_status
 from bssjax.convolutive._room import Room
@@ -26,12 +26,6 @@ Images = Float[np.ndarray, "S m n"]
 # In frames: a piece, and its margin on each side, which only gives the variances their neighbours.
 _PIECE, _MARGIN = 28, 2
 _ROWS = 2**16
-
-
-def progress_bar(progress: bool | None, **options: Any) -> tqdm:
-    """By default it shows on a terminal, after two seconds."""
-    hidden = None if progress is None else not progress
-    return tqdm(disable=hidden, delay=0 if progress else 2, **options)
 
 
 def filter_pieces(

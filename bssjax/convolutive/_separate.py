@@ -8,11 +8,12 @@ import numpy as np
 from bssjax._model.checks import check_count, working_dtype
 from bssjax._recording.screening import warn
 from bssjax._runtime.blas import one_blas_thread
+from bssjax._runtime.progress import progress_bar
 from bssjax._separate.archive import PathLike
 from bssjax._separate.result import check_new_file
 from bssjax.convolutive._checks import check_n_sources, check_rate, check_sound
 from bssjax.convolutive._learn import frame_lengths, learn
-from bssjax.convolutive._pieces import Images, collect, filter_pieces, progress_bar
+from bssjax.convolutive._pieces import Images, collect, filter_pieces
 from bssjax.convolutive._result import Separation, reordered, with_recording
 from bssjax.convolutive._sound import choose_part, live_microphones
 

@@ -50,7 +50,6 @@ def test_the_gradient_agrees_with_finite_differences():
     for x in (suite.mix(rng, laplace, 2, 15).x, tones(0, 1024).x):
         step = 1e-6 * rng.normal(size=x.shape)
         change = (loss(x + step)[0] - loss(x - step)[0]) / 2
-        print(float((loss(x)[1] * step).sum()), float(change))
         assert float((loss(x)[1] * step).sum()) == pytest.approx(float(change), rel=0.01)
 
 

@@ -9,7 +9,16 @@ import bssjax
 from bssjax._runtime.optional import require
 
 OPTIONAL = {"h5py", "matplotlib", "mne", "pandas", "pymatreader", "sklearn", "soundfile"}
-OPTIONAL |= {"PIL", "imagecodecs", "pyarrow", "python_calamine", "tifffile", "wfdb"}
+OPTIONAL |= {
+    "PIL",
+    "arviz",
+    "blackjax",
+    "imagecodecs",
+    "pyarrow",
+    "python_calamine",
+    "tifffile",
+    "wfdb",
+}
 
 
 def test_the_library_its_files_and_its_command_load_no_optional_package(tmp_path):

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy.io import wavfile
 
 import bssjax
-from benchmarks import edited, scores
+from benchmarks import edited, ordered, scores
 from bssjax._structure import check
 
 pytestmark = pytest.mark.filterwarnings("ignore::bssjax.SeparationWarning")
@@ -63,3 +64,12 @@ def test_the_check_allows_what_chance_does(error, agrees):
     fixed, unknown = (check.fixed_pairs(scatter, np.full(3, near)) for near in (False, True))
     assert check.agree(relative, scatter, fixed) == agrees
     assert check.agree(relative, scatter, unknown)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("data")
+def test_a_weak_instrument_in_a_stereo_mix_is_not_lost():
+    path, sources = ordered.instruments()
+    found = bssjax.separate(wavfile.read(path)[1], 3, structure="time")
+    assert found.converged
+    assert scores.sdr(found.sources, sources) > 11.4 - 0.2  # release 2's, less what may be lost
