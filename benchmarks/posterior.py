@@ -92,6 +92,15 @@ def calibration(options):
     print(f"\nThe chains mixed in {n_mixed}.")
 
 
+def _unit(mixing):
+    return mixing / np.linalg.norm(mixing, axis=-2, keepdims=True)
+
+
+def _covered(drawn, truth):
+    low, high = np.quantile(drawn, [0.05, 0.95], (0, 1))
+    return ((low < truth) & (truth < high)).mean()
+
+
 def compare(trial):
     """The figures of one blind run, for the draws and for the mode."""
     result = bssjax.separate(trial.x)
@@ -99,11 +108,11 @@ def compare(trial):
     sources, var = draws.sources(), draws.source_var()
     order, signs, _ = scores.matching(sources, trial.sources)
     mixing = draws.models.mixing[..., order] * signs
-    low, high = np.quantile(mixing, [0.05, 0.95], (0, 1))
     inside = abs(sources[:, order] * signs - trial.sources) < 1.645 * var[:, order] ** 0.5
     angle, sdr = scores.of_result(trial, result)
     return {
-        "cover": ((low < trial.mixing) & (trial.mixing < high)).mean(),
+        "cover": _covered(_unit(mixing), _unit(trial.mixing)),
+        "raw cover": _covered(mixing, trial.mixing),
         "source cover": inside.mean(),
         "width": (var**0.5).mean() / (result.source_var**0.5).mean(),
         "angle": scores.angles(mixing.mean((0, 1)), trial.mixing).mean(),
@@ -117,8 +126,8 @@ def compare(trial):
 
 
 def intervals(options):
-    columns = "runs", "A covered, %", "sources, %", "width", "angle", "worst angle", "SDR", "mixed"
-    machine.table("draws / mode", *columns, "divergent, %")
+    covers, errors = ("unit columns, %", "A, %", "sources, %"), ("angle", "worst angle", "SDR")
+    machine.table("draws / mode", "runs", *covers, "width", *errors, "mixed", "divergent, %")
     for row in (row for row in ROWS if re.search(options.rows, str(row))):
         runs = []
         for index in range(-(-options.entries // row.n_sources**2)):
@@ -131,6 +140,7 @@ def intervals(options):
             row,
             len(runs),
             f"{100 * mean['cover']:.0f} ± {100 * stats.sem(each['cover']):.0f}",
+            f"{100 * mean['raw cover']:.0f}",
             f"{100 * mean['source cover']:.0f}",
             f"{mean['width']:.2f}",
             "{:.2f} / {:.2f}".format(mean["angle"], mean["mode's angle"]),

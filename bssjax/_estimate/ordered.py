@@ -52,7 +52,7 @@ def infer_in_order(
     indices = [denoise.with_margins(0, size, size, learnt.length, len(extent)) for size in extent]
     signals = jnp.moveaxis(z[np.ix_(*indices)], -1, 0)
     fields = found.variation.fields(signals, denoise.as_position(indices, extent, z.dtype))
-    y, shifts = lapped.mix(projection, signals), denoise.SHIFTS[len(extent)]
+    y, shifts = lapped.mix(projection, signals), np.array(denoise.SHIFTS[len(extent)])
     mean, var, labels = each(jnp, lambda by: denoiser.under_shift(y, fields, by, True), shifts)
     margin = denoise.MARGINS[len(extent)] * learnt.length
     inner = tuple(slice(margin, margin + size) for size in extent)

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from bssjax._model.algebra import power
 from bssjax._model.blurred import Tilted, blur_sources, mixture_quantile, tilt
@@ -152,7 +152,7 @@ def rescale(model: Model, shift: PerSource, scale: PerSource) -> Model:
     return model.replace(mixing=model.mixing * scale[None], mixture=mixture, offset=offset)
 
 
-def reorder(model: Model, order: np.ndarray) -> Model:
+def reorder(model: Model, order: Int[Array | np.ndarray, " n"]) -> Model:
     mixture = Mixture(*(field[order] for field in vars(model.mixture).values()))
     return model.replace(mixing=model.mixing[:, order], mixture=mixture)
 

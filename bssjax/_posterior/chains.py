@@ -75,7 +75,8 @@ def _step_size_rule() -> tuple[Any, Any, Any]:
 
 @on_one_model
 def begin(key: Key[Array, ""], target: Target, *, n_chains: int) -> tuple[Chains, ModelDensity]:
-    dtype, size = target.start.offset.real.dtype, target.size
+    # The widest, since blackjax promotes to it. The density keeps the precision of x.
+    dtype, size = jnp.result_type(float), target.size
     key, start_key = jax.random.split(key)
     vectors = jax.random.uniform(start_key, (n_chains, size), dtype, -_SPREAD, _SPREAD)
     # The first step is then accepted, and finds the density: it is compiled once, not twice.
@@ -98,12 +99,13 @@ def advance(chains: Chains, density: ModelDensity, n_warming: Any) -> tuple[Chai
     metric, kernel = blackjax(".mcmc.metrics").default_metric(chains.metric), blackjax().nuts
     warming, n_chains = chains.n_rounds < n_warming, len(chains.states.position)
 
+    def log_density(vector: Float[Array, " P"]) -> Float[Array, ""]:
+        return density.log_density(vector).astype(vector.dtype)
+
     def iterate(carry: tuple[Any, Any], key: Key[Array, ""]) -> tuple[Any, Any]:
         states, tuning = carry
         step_size = jnp.where(warming, jnp.exp(tuning.log_step_size), settled(tuning))
-        step = kernel(
-            density.log_density, step_size, metric, max_num_doublings=_MOST_DOUBLINGS
-        ).step
+        step = kernel(log_density, step_size, metric, max_num_doublings=_MOST_DOUBLINGS).step
         states, info = jax.vmap(step)(jax.random.split(key, n_chains), states)
         tuning = choose(warming, adapt(tuning, jnp.nan_to_num(info.acceptance_rate).mean()), tuning)
         trace = Trace(

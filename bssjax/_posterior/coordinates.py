@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from bssjax._algorithms.base import Problem
 from bssjax._algorithms.preconditioner import (
@@ -24,6 +24,7 @@ from bssjax._algorithms.preconditioner import (
 from bssjax._inference.sites import sites_at
 from bssjax._model.algebra import flatten, n_parts, power
 from bssjax._model.containers import Mixture, Model, take_learnt
+from bssjax._model.priors import mixing_precision
 
 Vector = Float[Array, " P"]
 
@@ -42,6 +43,7 @@ class Chart(NamedTuple):
     scales: Preconditioner
     blur: Float[Array, "m n"]  # of each source, by the origin's noise on each channel
     sharp_share: Float[Array, "n q"]  # of a Gaussian's variance, before the blur over after it
+    floats: Bool[Array, " n"]  # whether a column's step sets its source's power in x
     n_values: Float[Array, ""]  # the samples, with a complex one counted twice
 
 
@@ -62,21 +64,33 @@ def _off_the_edges(model: Model, count: Array, learn: tuple[str, ...]) -> Model:
     return model.replace(noise_var=jnp.maximum(model.noise_var, share * most))
 
 
+def _without_baseline(model: Model) -> Model:
+    """What all columns share is a constant if the sources sum to 1. The preconditioner would take
+    it for their variation."""
+    if not model.mixture._sums_to_one:
+        return model
+    shared = model.mixing.mean(1)
+    return model.replace(mixing=model.mixing - shared[:, None], offset=model.offset + shared)
+
+
 def find_chart(model: Model, problem: Problem, count: Array, learn: tuple[str, ...]) -> Chart:
     origin = _off_the_edges(model, count, learn)
-    scales = preconditioner_at(origin, problem, count, learn)
+    scales = preconditioner_at(_without_baseline(origin), problem, count, learn)
     noise, blur = scales.noise, jnp.zeros_like(model.mixing.real)
     if noise.variances is not None:
         # A standard error beyond the noise itself would spread the starts too far.
         error = (noise.scale**2).sum(0, keepdims=True) if noise.scale.ndim else noise.scale**2
         scale, blur = noise.scale * jax.lax.rsqrt(1 + error / count), -noise.variances
         scales = scales._replace(noise=noise._replace(scale=scale, variances=0 * blur))
+    floats = jnp.full(blur.shape[1], "mixing" in learn and not model.mixture._sums_to_one)
+    if problem.prior.mixing_var is not None:  # unless a prior holds the column closer than that
+        floats &= (power(model.mixing) * mixing_precision(problem.prior)).sum(0) < count
     if not isinstance(model.mixture, Mixture) or "variances" not in learn:
-        return Chart(origin, scales, 0 * blur, jnp.ones(()), count)
+        return Chart(origin, scales, 0 * blur, jnp.ones(()), floats, count)
     blur, sharp = jnp.maximum(blur, 0), origin.mixture.variances
     blurred = sharp + _blur(blur, model.noise_var / origin.noise_var, learn)[:, None]
     origin = origin.replace(mixture=origin.mixture.replace(variances=blurred))
-    return Chart(origin, scales, blur, sharp / blurred, count)
+    return Chart(origin, scales, blur, sharp / blurred, floats, count)
 
 
 def _blur(blur: Float[Array, "m n"], factor: Array, learn: tuple[str, ...]) -> Float[Array, " n"]:
@@ -114,11 +128,9 @@ def locate(chart: Chart, vector: Vector, learn: tuple[str, ...]) -> tuple[Model,
         factor = moved.noise_var / origin.noise_var
         log_jacobian += jnp.log(jnp.sqrt(factor) * -jnp.expm1(-jnp.sqrt(factor) / _KNEE)).sum()
     (mean, var), (first_mean, first_var) = moved.mixture.moments(), origin.mixture.moments()
-    floats = "mixing" in learn and not origin.mixture._sums_to_one
-    model, growth = moved, var / first_var if floats else jnp.ones_like(var)
-    if floats:
-        model = model.replace(mixing=moved.mixing * jax.lax.rsqrt(growth)[None])
-        log_jacobian -= jnp.log(growth).sum() * (len(moved.mixing) * n_parts(moved.mixing) / 2)
+    growth = jnp.where(chart.floats, var / first_var, 1)
+    model = moved.replace(mixing=moved.mixing * jax.lax.rsqrt(growth)[None])
+    log_jacobian -= jnp.log(growth).sum() * (len(moved.mixing) * n_parts(moved.mixing) / 2)
     if "offset" in learn:
         centre = moved.offset + moved.mixing @ first_mean
         model = model.replace(offset=centre - model.mixing @ mean)
@@ -131,7 +143,9 @@ def locate(chart: Chart, vector: Vector, learn: tuple[str, ...]) -> tuple[Model,
     if "variances" not in learn:
         return model, log_jacobian
     blur = _blur(chart.blur, factor, learn) * growth
-    mixture, log_slopes = _sharpen(moved.mixture, present, blur, floats / var, _SOFTNESS / root)
+    mixture, log_slopes = _sharpen(
+        moved.mixture, present, blur, chart.floats / var, _SOFTNESS / root
+    )
     return model.replace(mixture=mixture), log_jacobian + log_slopes
 
 
@@ -143,7 +157,7 @@ def _log_idle(chart: Chart, unit: Mixture, learn: tuple[str, ...]) -> Float[Arra
         along = (scale[..., : weights.shape[1]] * weights[:, None]).sum(-1)
         common = (mixture_changes(unit, scale).weights * weights).sum(1)
         squares += (common**2 / (along**2).sum(1)).sum()
-    return -squares / 2
+    return -jnp.asarray(squares) / 2
 
 
 def _sharpen(

@@ -29,6 +29,8 @@ from bssjax._runtime.tracing import compiled, precise
 
 # Under this prior the sites swing between no modes, and the evidence settles sooner.
 _EXPONENTIAL_SWEEPS = 6
+# The preconditioner holds arrays of this size cubed.
+_MOST_CHANNELS = 512
 
 
 @jax.tree_util.register_dataclass
@@ -119,6 +121,8 @@ def check_target(
             'a full noise covariance cannot be drawn: leave "noise" out of learn, or start from '
             "its diagonal"
         )
+    if len(model.mixing) > _MOST_CHANNELS:
+        raise ValueError(f"x has {len(model.mixing)} channels, and the limit is {_MOST_CHANNELS}")
     prior = check_model_prior(prior, model)
     engine = engine_for(model, expectation)
     if isinstance(model.mixture, Exponentials):

@@ -14,9 +14,9 @@ from bssjax._model.priors import ModelPrior
 from bssjax._posterior.prior import told_columns
 from bssjax.metrics import assign
 
-# A prior is circular if turning a value by this angle, which is no symmetry of a constellation,
-# changes its log-density by less than this.
-_TURN, _UNCHANGED = 0.1, 1e-4
+# Another prior is taken as circular if turning a value by this angle changes its log-density, under
+# a blur of this share of its variance, by less than this.
+_TURN, _BLUR, _UNCHANGED = 0.1, 0.01, 1e-3
 
 
 class Gauge(NamedTuple):
@@ -37,10 +37,11 @@ def find_gauge(model: Model, prior: ModelPrior, learn: tuple[str, ...]) -> Gauge
     scale = ~has_scale & ({"mixing", "variances"} <= {*learn} and prior.variance_shape is None)
     turns = jnp.full(len(var), is_mixture and "means" in learn)
     if is_mixture:
-        scale &= turns | (mixture.means == 0).all(1)
-    if n_parts(model.mixing) == 2:
+        turns |= (mixture.means == 0).all(1)
+        scale &= turns
+    elif n_parts(model.mixing) == 2:
         values = jnp.sqrt(var)[None] * jnp.exp(1j * jnp.array([[0], [_TURN]], var.dtype))
-        first, turned = jax.vmap(mixture.log_marginal, (0, None))(values, _TURN * var)
+        first, turned = jax.vmap(mixture.log_marginal, (0, None))(values, _BLUR * var)
         turns |= abs(first - turned) < _UNCHANGED
     mean = {"means", "offset"} <= {*learn} and prior.offset_var is prior.offset_mean is None
     alike = whole and prior.variance_shape is prior.weight_count is prior.mean_var is None

@@ -77,8 +77,9 @@ def with_defaults(
 
 def _most_noise(rows: Inexact[Array, "T m"], noise_var: Array) -> Float[Array, "..."]:
     """The variance in the weakest direction or, for each channel, what the others leave of it."""
-    _, scales, axes = jnp.linalg.svd(rows, full_matrices=False)
-    most = 1 / (power(axes).T @ scales**-2) if noise_var.ndim else scales[-1] ** 2
+    units = jnp.linalg.norm(rows, axis=0) if noise_var.ndim else jnp.ones_like(rows[0].real)
+    _, scales, axes = jnp.linalg.svd(rows / units[None], full_matrices=False)
+    most = units**2 / (power(axes).T @ scales**-2) if noise_var.ndim else scales[-1] ** 2
     # Too few samples have a direction with no variance at all.
     return jnp.fmax(most, noise_var) if noise_var.ndim < 2 else most
 

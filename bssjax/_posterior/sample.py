@@ -137,4 +137,5 @@ def finish(density: ModelDensity, trace: Trace, *, n_draws: int) -> ModelDraws:
     status = jnp.where(mixed, Status.CONVERGED.value, Status.MAX_ITER.value)
     is_finite = all_finite(models) & (trace.log_density > LOG_ZERO).all()
     status = jnp.where(is_finite, status, Status.NON_FINITE.value)
-    return ModelDraws(models, *trace[1:], r_hat, ess, status, target.samples, target.engine)
+    stats = trace.log_density, trace.diverged, trace.n_steps
+    return ModelDraws(models, *stats, r_hat, ess, status, target.samples, target.engine)

@@ -146,6 +146,8 @@ def _complete_rows(x: np.ndarray, faults: Any, live: np.ndarray) -> np.ndarray:
 
 
 def _check_rank(rows: np.ndarray, model: Model) -> None:
+    if not (rows != rows[:1]).any(0).all():
+        raise ValueError("a channel of x is constant, so its noise has no posterior: drop it")
     rows = rows - rows.mean(0)
     scales = np.linalg.svd(rows / np.linalg.norm(rows, axis=0), compute_uv=False)
     if model.noise_var.ndim == 2 or scales[: len(rows) - 1][-1] < _WEAKEST * scales[0]:

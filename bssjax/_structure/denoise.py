@@ -17,9 +17,10 @@ from bssjax._structure.stage import Ordered
 from bssjax._structure.sweep import Heard
 
 # By the number of axes: the frames beyond each end of a piece, which only inform the others; and
-# the shifts of the frames, in quarters, that are averaged over.
+# the shifts of the frames, in quarters, that are averaged over. Those are lists, since JAX
+# would keep an array's integers at the width in which it first saw them.
 MARGINS = {1: 6, 2: 3}
-SHIFTS = {1: np.array([[0], [2]]), 2: np.array([[0, 0], [2, 2], [1, 3], [3, 1]])}
+SHIFTS = {1: [[0], [2]], 2: [[0, 0], [2, 2], [1, 3], [3, 1]]}
 
 
 class Denoiser(NamedTuple):

@@ -52,7 +52,7 @@ def infer_pieces(
             fields = variation.fields(signals, as_position(indices, extent, SINGLE)).astype(SINGLE)
         under_shift = functools.partial(denoiser.under_shift, y, fields, labels=labels)
         with Pool(programs.count_cores()) as pool:
-            found = list(pool.map(under_shift, SHIFTS[n_axes][: 1 if labels else None]))
+            found = list(pool.map(under_shift, np.array(SHIFTS[n_axes][: 1 if labels else None])))
         inner = tuple(slice(margin, margin + size) for size in sizes)
         mean, var, *chosen = (
             np.moveaxis(np.mean(parts, 0), 0, -1)[inner] for parts in zip(*found, strict=True)

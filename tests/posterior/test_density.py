@@ -10,6 +10,7 @@ from scipy import stats
 import bssjax
 from bssjax._model.algebra import flatten
 from bssjax._model.containers import reorder, rescale
+from bssjax._model.exponentials import Exponentials
 from bssjax._posterior import coordinates, gauge
 from tests import reference
 from tests.inference.test_any_prior import laplace_problem
@@ -149,3 +150,43 @@ def test_a_derivative_in_the_data_is_refused_and_not_zero():
 
     with pytest.raises(TypeError, match="not in the data"):
         jax.eval_shape(jax.grad(total), jnp.ones((9, 2)))
+
+
+@pytest.mark.parametrize("mixing_var", [np.inf, 1e-6])
+def test_a_step_of_one_is_about_a_standard_error(mixing_var):
+    """Of a standard normal vector, the log-density falls by half its size."""
+    prior = bssjax.Prior(SQUARE.mixing, mixing_var)
+    density = bssjax.model_density(SQUARE, samples_of(SQUARE, 300), prior)
+    vectors = np.r_[np.zeros((1, density.size)), vectors_for(density, 20) / 1.5]
+    top, *others = jax.vmap(density.log_density)(vectors)
+    assert 1 / 4 < (top - np.median(others)) / (density.size / 2) < 4
+
+
+@pytest.mark.parametrize("kind", ["Laplace", "exponentials"])
+def test_another_prior_keeps_the_scale_of_the_start(kind):
+    model, x = laplace_problem(0.1, 100)
+    if kind == "exponentials":
+        model = model.replace(mixture=Exponentials(np.zeros((2, 2)), np.log([[1, 5], [2, 3]])))
+    start, log_scale = bssjax._model.checks.check_model(model, x.dtype, any_prior=True), 0.1
+    free = gauge.find_gauge(start, bssjax.ModelPrior(), bssjax.QuasiNewton().learn)
+    shift = log_scale if kind == "Laplace" else np.float32([[-log_scale, -log_scale]])
+    wider = jax.tree.map(lambda field: field + shift, start.mixture)
+    other = start.replace(mixing=start.mixing / np.exp(log_scale), mixture=wider)
+    if kind == "Laplace":  # each variance's log is two standard errors away
+        assert gauge.log_pins(other, start, free, np.float32(len(x))) == pytest.approx(-4, 1e-4)
+    else:
+        found = gauge.align(other, start, free)
+        assert_allclose(found.mixing, start.mixing, rtol=1e-5)
+        assert_allclose(found.mixture.moments(), start.mixture.moments(), rtol=1e-5)
+
+
+def test_a_fine_constellation_sets_the_phase():
+    model = bssjax.Model(np.eye(2) + 0j, bssjax.Mixture.psk(2, 64), 0.1)
+    assert not gauge.find_gauge(model, bssjax.ModelPrior(), ("mixing",)).phase.any()
+
+
+@pytest.mark.usefixtures("float64")
+def test_single_precision_data_trace_where_double_is_on():
+    x = np.float32(samples_of(SQUARE))
+    draws = jax.eval_shape(lambda x: bssjax.sample_models(jax.random.key(0), SQUARE, x), x)
+    assert draws.models.mixing.dtype == np.float32

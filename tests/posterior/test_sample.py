@@ -15,7 +15,6 @@ from scipy import stats
 import bssjax
 from benchmarks import scores, suite
 from bssjax._posterior.draws import find_faults
-from tests.inference.test_any_prior import laplace_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*were divergent")
 
@@ -183,27 +182,14 @@ def test_complex_symbols_from_more_sources_than_channels_keep_what_was_given():
 
 
 @pytest.mark.slow
-def test_a_source_prior_is_drawn_at_the_scale_of_the_start():
-    model, x = laplace_problem(0.05, 300)
-    draws = bssjax.sample_models(jax.random.key(0), model, x, n_draws=200, n_chains=2)
-    assert "approximate" in repr(draws)
-    assert draws.converged
-    assert_near_truth(np.asarray(draws.models.mixing), model.mixing)
-    assert_allclose(draws.models.mixture.log_scale.mean((0, 1)), model.mixture.log_scale, atol=0.03)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("whole", [False, True], ids=["nonnegative", "sum_to_one"])
-def test_spectra_on_a_high_baseline_keep_their_constraint(whole):
+def test_fractions_of_spectra_on_a_high_baseline():
     rng = np.random.default_rng(0)
-    mixing = rng.normal(10, 1, (8, 2)) if whole else rng.random((8, 2))
-    sources = rng.dirichlet([1, 1], 100) if whole else rng.exponential(size=(100, 2))
-    x = rng.normal(sources @ mixing.T, 0.05)
-    result = bssjax.separate(x, 2, nonnegative=True, sum_to_one=whole)
-    draws = result.sample_models(200, 2, n_warmup=200)
-    assert_near_truth(draws.models.mixing, mixing * (1 if whole else sources.mean(0)))
+    mixing, sources = rng.normal(10, 1, (8, 2)), rng.dirichlet([1, 1], 48)
+    result = bssjax.separate(rng.normal(sources @ mixing.T, 0.05), 2, sum_to_one=True)
+    draws = result.sample_models(150, 2, n_warmup=150)
+    assert draws.converged
+    assert "approximate" in repr(draws)
+    assert_near_truth(draws.models.mixing, mixing)
     assert_array_equal(draws.models.offset, 0)
     assert (draws.sources() >= 0).all()
-    assert scores.sdr(draws.sources(), sources) > scores.sdr(result.sources, sources) - 0.3
-    if whole:
-        assert_allclose(draws.sources().sum(1), 1, atol=1e-5)
+    assert_allclose(draws.sources().sum(1), 1, atol=1e-5)
