@@ -56,6 +56,18 @@ def phase(values: Any) -> Any:
     return (values + (size == 0)) / (size + (size == 0))
 
 
+def least(values: Any, axis: int = 0) -> Any:
+    """`values.min(axis)`, for what is differentiated. JAX's own derivative looks for the entries
+    that equal the minimum, and is NaN if XLA computes them again with another rounding."""
+    if namespace(values) is np:
+        return values.min(axis)
+    return jnp.take_along_axis(values, values.argmin(axis, keepdims=True), axis).squeeze(axis)
+
+
+def greatest(values: Any, axis: int = 0) -> Any:
+    return -least(-values, axis)
+
+
 def log_normalizer(like: Any) -> float:
     """Minus the log-density of a standard Gaussian number at 0."""
     return n_parts(like) / 2 * math.log(2 * math.pi / n_parts(like))

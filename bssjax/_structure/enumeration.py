@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from bssjax._inference.exact import Exact
 from bssjax._inference.samples import Samples
-from bssjax._model.algebra import namespace
+from bssjax._model.algebra import greatest, namespace
 from bssjax._model.containers import Mixture, Model
 from bssjax._structure import lapped
 from bssjax._structure.backend import Traced
@@ -32,7 +32,7 @@ def short_ladder(heard: Heard, mixture: Mixture) -> Float[Any, "n q"]:
     powers = xp.where(mixture.weights > 0, mixture.variances + mixture.means**2, 0)
     # A source that the others hide seems to have a lighter tail, so all get the heaviest.
     var = (mixture.weights * powers).sum(1)
-    high = xp.maximum(5 * (powers.max(1) / var).max() * var, heard.least_tau)
+    high = xp.maximum(5 * greatest((powers / var[:, None]).ravel()) * var, heard.least_tau)
     low = xp.maximum(high / max(_RUNG_RATIO ** (n_rungs - 1), 1e3), 0.01 * heard.least_tau)
     return ladder_between(low, high, n_rungs)
 

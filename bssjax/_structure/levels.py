@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bssjax._model.algebra import namespace
+from bssjax._model.algebra import least, namespace
 from bssjax._structure import lapped, windows
 from bssjax._structure.lapped import Coefficients, Signals
 
@@ -98,7 +98,7 @@ def frame_places(position: Float[Any, "axes ..."], length: int) -> Coefficients:
 def find_exposure(signals: Signals, length: int) -> Float[Any, "2 m"]:
     """Each channel's darkest frame, and how far above that its frames are in the mean."""
     means = lapped.under_window(signals, length).reshape(len(signals), -1)
-    dark = means.min(1)
+    dark = least(means, 1)
     return namespace(means).stack([dark, means.mean(1) - dark + np.finfo(means.dtype).eps])
 
 
@@ -168,7 +168,7 @@ def first_levels(
     """From the power of sources over the noise's gain on them. Noise is at most the least of them,
     and a harmonic mean finds where that is quietest."""
     xp, n_axes = namespace(powers), powers.ndim // 2
-    quiet = 1 / windows.around(powers, (1, 2) if n_axes == 1 else (1, 0)).min(0, keepdims=True)
+    quiet = 1 / least(windows.around(powers, (1, 2) if n_axes == 1 else (1, 0)))[None]
 
     def profile(hats: Any, values: Any, axes: tuple[int, ...]) -> Any:
         sums, counts = ((one * usable).sum(axes, keepdims=True)[0] for one in (values, 1))
@@ -181,7 +181,7 @@ def first_levels(
     frames = profile(_grid_hats(places.frame, FRAME_KNOTS), quiet * colour, lapped.bin_axes(quiet))
     frames = frames - frames.mean()
     bands = profile(band_hats, quiet * xp.exp(log_drift(frames, places.frame))[None], over_frames)
-    bands = xp.maximum(bands - _HEAD_ROOM, bands.min()) + _SHORTFALL
+    bands = xp.maximum(bands - _HEAD_ROOM, least(bands)) + _SHORTFALL
     frames = frames.reshape(FRAME_KNOTS[n_axes])
     channels = xp.zeros(len(places.brightness), bands.dtype)
     slight = (xp.full(shape, SLIGHT, bands.dtype) for shape in ((), n_sources))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from bssjax._model.algebra import namespace
+from bssjax._model.algebra import greatest, namespace
 from bssjax._model.containers import Mixture
 from bssjax._runtime.tracing import each, fold, run_if
 from bssjax._structure import lapped, windows
@@ -93,7 +93,7 @@ def _ladder(found: Swept, usable: Coefficients) -> Float[Any, "n q"]:
     # Far less noise in an empty band needs no rungs: what lies beneath the ladder is left as it is.
     noise = xp.sqrt(tau[:, ::stride]).mean(1) ** 2
     low = xp.maximum(0.01 * noise, 0.1 * xp.quantile(local[:, ::stride], 0.02, 1))
-    high = xp.maximum((r**2).max(1) / 2, 100 * low)
+    high = xp.maximum(greatest(r**2, 1) / 2, 100 * low)
     return ladder_between(xp.maximum(low, 1e-12 * high), high, _N_RUNGS).astype(r.dtype)
 
 

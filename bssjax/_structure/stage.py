@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from bssjax._model.algebra import n_parts, namespace
+from bssjax._model.algebra import least, n_parts, namespace
 from bssjax._model.containers import Model, Prior, source_moments
 from bssjax._runtime.tracing import run_if
 from bssjax._stages.alignment import cheapest_matching
@@ -159,7 +159,7 @@ def _basis(mixing: Float[Any, "m n"]) -> Float[Any, "m r"]:
         return mixing
     spare = np.random.default_rng(0).normal(size=(n_channels, min(n_channels - n_sources, _SPARE)))
     beside = xp.linalg.qr(xp.hstack([mixing, spare.astype(mixing.dtype)]))[0][:, n_sources:]
-    return xp.hstack([mixing, beside * xp.linalg.norm(mixing, axis=0).min()])
+    return xp.hstack([mixing, beside * least(xp.linalg.norm(mixing, axis=0))])
 
 
 def _sparsest(mixing: Float[Any, "r n"], setting: Setting, data: Data, backend: Traced) -> Any:
@@ -185,7 +185,7 @@ def _first_levels(
         return jax.tree.map(xp.zeros_like, first)._replace(**none)
     # Steady sources have no quiet places, but the plain fit bounds the least noise.
     most = (plain.noise_var * xp.maximum(high, 2) / given.noise_var).mean()
-    bands = xp.minimum(first.bands, xp.log(most) - first.frames.min())
+    bands = xp.minimum(first.bands, xp.log(most) - least(first.frames.ravel()))
     photons = first.photons if given.are_channels else none["photons"]
     grain = first.grain if n_sources <= n_channels else none["grain"]
     return first._replace(bands=bands, photons=photons, grain=grain)

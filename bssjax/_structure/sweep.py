@@ -142,5 +142,6 @@ class Propagated(NamedTuple):
         """Of each rung, up to a factor, for coefficients in rows (n, S)."""
         xp, rungs = namespace(y), self.ladder.T[..., None].astype(y.dtype)
         logs = log_joint(blur(xp.ones_like(rungs), 0 * rungs, rungs, old.tau), old.r)[0]
+        top = self.backend.frozen(logs.max(0, keepdims=True))
         # Numbers too small for a float's full precision are slow.
-        return xp.exp(xp.maximum(logs - logs.max(0, keepdims=True), -50)).swapaxes(0, 1)
+        return xp.exp(xp.maximum(logs - top, -50)).swapaxes(0, 1)
