@@ -100,6 +100,8 @@ def fit_rounds(
         bounds = count, *_bounds(xp, rough, index, limits, size)
 
         frozen = backend.frozen((before, here, rows))
+        if limits.errors is not None:
+            frozen = _approach(*frozen, count, seen), *frozen[1:]
         backend.expect(run.run, *frozen, backend.expect(run.find_curvature, *frozen, seen), bounds)
         curvature = backend.call(run.find_curvature, *frozen, seen)
         ended = backend.call(run.run, *frozen, curvature, bounds)
@@ -131,6 +133,18 @@ def fit_rounds(
         blank = jax.tree.map(xp.zeros_like, jax.eval_shape(one_round, now, xp.int32(0)))
         now = typed_as(Rounds._make([*now[:2], *blank[2:5], *now[5:]]), blank)
     return fold(xp, unless_done, now, xp.arange(len(_DAMPINGS) + 1, dtype=xp.int32))[0]
+
+
+def _approach(start: Parameters, setting: Setting, rows: run.Rows, count: Any, seen: Any) -> Any:
+    """Short, damped runs, each with a new curvature. One long run from afar is chaotic: the least
+    change in the data would send it to another optimum."""
+
+    def once(old: Parameters, damping: Any) -> tuple[Parameters, None]:
+        curvature = run.find_curvature(old, setting, rows, seen)
+        limits = count, damping, _CLOSELY, _ROUGH_ITERATIONS
+        return run.run(old, setting, rows, curvature, limits).parameters, None
+
+    return jax.lax.scan(once, start, np.array(_DAMPINGS))[0]
 
 
 def _keep_fixed(learnt: Parameters, given: Parameters, setting: Setting) -> Parameters:
