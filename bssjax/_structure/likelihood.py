@@ -111,4 +111,6 @@ def log_gaussian_prior(parameters: Parameters, setting: Setting) -> Float[Array,
 def log_prior(parameters: Parameters, setting: Setting, count: Array) -> Float[Array, ""]:
     """Up to a constant, for `count` coefficients."""
     roughness = count * setting.cost @ step_sizes(parameters.levels)
-    return log_gaussian_prior(parameters, setting) - roughness
+    # A column of 0 is a stationary point, where the grain stands for the whole source.
+    log_lengths = jnp.log((parameters.mixing**2).sum(0)) / 2
+    return log_gaussian_prior(parameters, setting) - roughness - (log_lengths**2).sum() / 2

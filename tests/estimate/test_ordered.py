@@ -46,8 +46,11 @@ def test_the_gradient_agrees_with_finite_differences():
         found = bssjax.estimate(KEY, x, 2, structure="time", frame=16)
         return (jnp.tanh(found.sources) * weights).sum() + (found.model.mixing * weights[:2]).sum()
 
-    laplace = rng.laplace(size=(1024, 2)) * np.repeat(rng.exponential(size=(16, 2)), 64, 0)
-    for x in (suite.mix(rng, laplace, 2, 15).x, tones(0, 1024).x):
+    def bursts():
+        laplace = rng.laplace(size=(1024, 2)) * np.repeat(rng.exponential(size=(16, 2)), 64, 0)
+        return suite.mix(rng, laplace, 2, 15).x
+
+    for x in (bursts(), bursts(), bursts(), tones(0, 1024).x):
         step = 1e-6 * rng.normal(size=x.shape)
         change = (loss(x + step)[0] - loss(x - step)[0]) / 2
         assert float((loss(x)[1] * step).sum()) == pytest.approx(float(change), rel=0.01)
