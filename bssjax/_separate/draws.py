@@ -107,7 +107,9 @@ def draw_models(
 
 
 def _learnt(model: Model, given: dict[str, Any]) -> tuple[str, ...]:
-    fixed = {*SOURCE_PARAMETERS} if given.get("mixture") is not None else set()
+    # If its fraction's rate could rise, a vertex would drift far out, where A has more room.
+    is_held = given.get("mixture") is not None or model.mixture._sums_to_one
+    fixed = {*SOURCE_PARAMETERS} if is_held else set()
     fixed |= {"noise"} if given["noise_var"] is not None or given["noise"] == "none" else set()
     fixed |= {"offset"} if has_bounds(model) else set()
     return check_learn({*PARAMETERS} - fixed)

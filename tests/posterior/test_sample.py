@@ -186,10 +186,11 @@ def test_fractions_of_spectra_on_a_high_baseline():
     rng = np.random.default_rng(0)
     mixing, sources = rng.normal(10, 1, (8, 2)), rng.dirichlet([1, 1], 48)
     result = bssjax.separate(rng.normal(sources @ mixing.T, 0.05), 2, sum_to_one=True)
-    draws = result.sample_models(150, 2, n_warmup=150)
+    draws = result.sample_models()
     assert draws.converged
     assert "approximate" in repr(draws)
     assert_near_truth(draws.models.mixing, mixing)
     assert_array_equal(draws.models.offset, 0)
+    assert_array_equal(draws.models.mixture.log_rates[1, 7], result.model.mixture.log_rates)
     assert (draws.sources() >= 0).all()
     assert_allclose(draws.sources().sum(1), 1, atol=1e-5)
