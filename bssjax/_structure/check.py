@@ -44,7 +44,18 @@ def plain_scatter(
     )
     slopes = sharpness[:, None] * var[None]
     determinant = xp.maximum(slopes * slopes.T - 1, 1e-6)
-    return (((slopes.T[None] * sums - sums.mT) / determinant[None]) ** 2).sum(0)
+    errors = (slopes.T[None] * sums - sums.mT) / determinant[None]
+    return (errors**2).sum(0) * _persistence(errors)
+
+
+def _persistence(errors: Float[Any, "stretches n n"]) -> Any:
+    """By how much a sum's variance grows if its terms are a first-order autoregression. Strips of
+    a picture are far from independent: two pictures may be alike from top to bottom by chance."""
+    xp, others = namespace(errors), ~np.eye(errors.shape[1], dtype=bool)
+    squares = (errors**2).sum(0)
+    each = (errors[1:] * errors[:-1]).sum(0) / xp.where(squares > 0, squares, 1)
+    correlation = xp.maximum((each * others).sum() / max(others.sum(), 1), 0)
+    return (1 + correlation) / (1 - correlation)
 
 
 def fixed_pairs(scatter: Float[Any, "n n"], near_gaussian: Bool[Any, " n"]) -> Bool[Any, "n n"]:

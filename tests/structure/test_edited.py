@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import wavfile
+from scipy.signal import lfilter
+from skimage import color, transform
+from skimage import data as skimage
 
 import bssjax
 from benchmarks import edited, ordered, scores
@@ -64,6 +67,29 @@ def test_the_check_allows_what_chance_does(error, agrees):
     fixed, unknown = (check.fixed_pairs(scatter, np.full(3, near)) for near in (False, True))
     assert check.agree(relative, scatter, fixed) == agrees
     assert check.agree(relative, scatter, unknown)
+
+
+@pytest.mark.parametrize("pole", [0, 0.6])
+def test_the_scatter_allows_for_stretches_that_are_alike(pole):
+    errors = lfilter([1], [1, -pole], np.random.default_rng(0).normal(size=(300, 40, 40)), 0)
+    claimed = (errors**2).sum(0).mean() * check._persistence(errors)
+    assert_allclose(claimed, errors.sum(0).var(), rtol=4 * (2 / 40**2) ** 0.5)
+
+
+@pytest.mark.slow
+def test_pictures_that_are_alike_by_chance_do_not_fail_the_check():
+    grey = color.rgb2gray
+    pictures = (
+        skimage.camera(),
+        grey(skimage.coffee())[:, 90:490],
+        grey(skimage.chelsea())[:, 90:390],
+    )
+    sources = np.stack([transform.resize(one, (192, 192)).ravel() for one in pictures], 1)
+    sources = (sources - sources.mean(0)) / sources.std(0)  # two of them correlate by 0.19
+    clean = sources @ np.transpose([[1, 0.5, 0.4], [0.4, 1, 0.5], [0.5, 0.4, 1]])
+    x = np.random.default_rng(0).normal(clean, (clean.var(0).mean() / 10**1.5) ** 0.5)
+    found = bssjax.separate(x.reshape(192, 192, 3), structure="image")
+    assert scores.sdr(found.sources.reshape(-1, 3), sources) > 16.5 - 0.2  # release 2's, nearly
 
 
 @pytest.mark.slow
