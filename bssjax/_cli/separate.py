@@ -34,6 +34,7 @@ _FLAGS = {
     "give n_sources": "give --n-sources",
     "nonnegative or sum_to_one": "--nonnegative or --sum-to-one",
     "raise max_iter": "raise --max-iter",
+    '"image" for': "image for",
     "transpose it (x.T)": "use --transpose",
 }
 _CHOICE = re.compile(r"""\b(noise|outliers|structure)=["'](\w+)["']""")

@@ -203,8 +203,9 @@ def _write_audio(paths: list[Path], values: Signals, like: Recording, cleaned: b
     signals[missing] = 0
     notes = ["Wrote missing samples as silence."] if missing.any() else []
     if not cleaned:
-        for path, signal, gaps in zip(paths, signals.T, missing.T, strict=True):
-            # An offset cannot be heard, and would use up the range.
+        silent = missing | ~signals.any(1, keepdims=True)
+        for path, signal, gaps in zip(paths, signals.T, silent.T, strict=True):
+            # An offset cannot be heard, and would use up the range. Digital silence has none.
             signal = np.where(gaps, 0, signal - signal.sum() / max((~gaps).sum(), 1))
             signal *= PEAK / (np.abs(signal).max() or 1)
             wavfile.write(path, rate, np.round(signal * 32767).astype(np.int16))

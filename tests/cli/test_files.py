@@ -42,14 +42,14 @@ def test_flags_reach_the_fit_only_when_given(calls):
 
 def test_the_report_names_flags_and_a_noise_in_doubt(monkeypatch, capsys):
     def separate(*_):
-        advice = 'outliers="keep", or structure="time" or "image"'
+        advice = 'outliers="keep", or structure="time" ("image" for pixels)'
         warnings.warn(advice, bssjax.SeparationWarning, stacklevel=1)
         return bssjax.Separation(MODEL).apply(X)
 
     monkeypatch.setattr(command, "separate", separate)
     assert run("x.csv --out a") == 0
     said, warned = capsys.readouterr()
-    assert warned == "Warning: --outliers keep, or --structure time or image\n"
+    assert warned == "Warning: --outliers keep, or --structure time (image for pixels)\n"
     assert "noise" not in said
     monkeypatch.setattr(bssjax.Separation, "noise_range", (0 * MODEL.noise_var, MODEL.noise_var))
     assert run("x.csv --out b") == 0
