@@ -99,7 +99,7 @@ def fit_rounds(
         )
         bounds = count, *_bounds(xp, rough, index, limits, size)
 
-        frozen = backend.frozen((before, here, rows))
+        frozen: tuple[Parameters, Setting, run.Rows] = backend.frozen((before, here, rows))
         if limits.errors is not None:
             frozen = _approach(*frozen, count, seen), *frozen[1:]
         backend.expect(run.run, *frozen, backend.expect(run.find_curvature, *frozen, seen), bounds)
