@@ -33,7 +33,7 @@ def separate(devices):
         used.update(device.id for device in self._chunks[index].devices())
 
     with (
-        mock.patch.object(passes, "chunk_rows", return_value=1024),
+        mock.patch.object(passes, "_chunk_size", return_value=1024),
         mock.patch.object(passes.Passes, "_place", watch),
     ):
         result = bssjax.separate(Row("binary", 2, 2, 10).draw(0).x, devices=devices)
