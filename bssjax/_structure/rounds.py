@@ -40,7 +40,8 @@ class Data(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """With `errors`, every round goes that near to its optimum, so that each has a derivative."""
+    """With `errors`, every round goes that near to its optimum, so that each has a derivative; and
+    all the rounds run, so that the features forget the start, part of which has none."""
 
     max_iter: int
     errors: float | None = None
@@ -110,7 +111,8 @@ def fit_rounds(
 
         var = (ended.root[:, : before.mixing.size] ** 2).sum(0) / ended.count
         moved = ((after.mixing - before.mixing).ravel() ** 2 / xp.where(var > 0, var, 1)).mean()
-        settled = ((index > 0) & (moved < _AT_REST**2)) | (index >= len(_DAMPINGS) - 2)
+        at_rest = (index > 0) & (moved < _AT_REST**2) & (limits.errors is None)
+        settled = at_rest | (index >= len(_DAMPINGS) - 2)
         crosstalk = find_crosstalk(ended, curvature, math.prod(shape[1::2]))
         trusted = is_trusted(after, crosstalk) & (ended.status != Status.NON_FINITE.value)
         phase = choose(rough, choose(settled, CLOSE, ROUGH), choose(held | trusted, DONE, HELD))
