@@ -245,6 +245,7 @@ def test_a_page_that_fails_costs_only_the_page(tmp_path, capsys, monkeypatch):
     assert names(tmp_path / "out") == ["sources.csv"]
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_an_npy_file(monkeypatch):
     monkeypatch.setattr(page, "draw", DRAW_PAGE)
 

@@ -53,6 +53,7 @@ def test_four_devices_give_the_answer_of_one():
     np.testing.assert_allclose(found["trials"], on_devices.trials(), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_two_processes_with_unequal_shares_give_the_answer_of_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

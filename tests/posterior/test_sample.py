@@ -29,6 +29,7 @@ def assert_near_truth(mixing, truth):
     assert 0.1 < errors.max() < 4
 
 
+@pytest.mark.slow
 def test_draws_under_jit_and_vmap_are_those_of_quadrature():
     model = bssjax.Model([[1.0]], bssjax.Mixture.pam(1), 0.3)
     prior = bssjax.ModelPrior(mixing_mean=1.2, mixing_var=0.04, noise_shape=3, noise_mean=0.4)

@@ -46,6 +46,7 @@ def finish(process):
     return json.loads(output)
 
 
+@pytest.mark.slow
 def test_later_processes_compile_nothing_whatever_the_length(tmp_path):
     first, twin = map(finish, [start(tmp_path, 5000), start(tmp_path, 5000)])
     again, longer = map(finish, [start(tmp_path, 5000), start(tmp_path, 21_000)])

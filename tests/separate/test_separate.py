@@ -162,6 +162,7 @@ def test_slow_waves_of_different_periods_get_no_warning():
     assert scores.worst_correlation(bssjax.separate(trial.x).sources, trial.sources) > 0.95
 
 
+@pytest.mark.slow
 def test_auto_allows_for_noise_that_is_correlated_in_time():
     rng = np.random.default_rng(0)
     clean = mix(rng, rng.laplace(size=(3000, 2)), 6, 300).x

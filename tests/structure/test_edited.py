@@ -41,6 +41,7 @@ def test_digital_silence_stays_silent():
     assert_array_equal(found.reconstruct()[silent], 0)
 
 
+@pytest.mark.slow
 def test_photon_noise_is_level_with_a_blur_and_fastica():
     trial, extent = edited.dim_dyes(np.random.default_rng(0))
     found = bssjax.separate(trial.x.reshape(*extent, 3), structure="image")

@@ -55,6 +55,7 @@ def test_the_history_is_that_of_the_fit_that_gave_a(result):
         assert not bssjax.separate(TRIAL.x, structure="time", max_iter=1).converged
 
 
+@pytest.mark.slow
 def test_the_error_bars_of_a_are_of_the_right_size():
     """The mean of 30 squared standard normals is within these bounds 99 times in 100."""
     squares = []
@@ -161,6 +162,7 @@ def test_auto_counts_gaussian_sources():
     assert scores.of_result(trial, found)[0] < 2
 
 
+@pytest.mark.slow
 def test_a_mapped_recording_goes_through_in_pieces(result, tmp_path, monkeypatch):
     monkeypatch.setattr(pieces, "_PIECE_NUMBERS", 2**13)
     monkeypatch.setattr(stretches, "_MOST_NUMBERS", 2**14)
@@ -177,6 +179,7 @@ def test_a_mapped_recording_goes_through_in_pieces(result, tmp_path, monkeypatch
     assert scores.angles(bssjax.separate(x, structure="time").model.mixing, TRIAL.mixing).max() < 5
 
 
+@pytest.mark.slow
 def test_pictures_of_any_size():
     rng = np.random.default_rng(0)
     blurs = (3, 0.5), (0.5, 3), (1.5, 1.5)
@@ -214,6 +217,7 @@ def test_speech_beats_fastica_and_a_wiener_filter():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_three_sources_from_two_channels(seed):
     sources = suite.standardize(ordered.autoregressive(np.random.default_rng(seed), 4000)[:, :3])
     mixing = np.array([np.cos([0.3, 1.2, 2.3]), np.sin([0.3, 1.2, 2.3])])

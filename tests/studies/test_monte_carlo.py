@@ -28,6 +28,7 @@ def test_estimate_runs_blind_beside_an_algorithm():
     assert blind == pytest.approx(told, abs=0.5)
 
 
+@pytest.mark.slow
 def test_a_batch_equals_the_fits_one_by_one_whatever_its_size():
     whole, pieces = study(), study(memory=1e6)
     assert whole.history.mixing.shape == (12, 30, 2, 2)

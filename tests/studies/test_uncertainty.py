@@ -46,6 +46,7 @@ def test_gaussian_sources_leave_the_mixing_undetermined():
     assert np.isinf(bssjax.standard_errors(model, 1.1 * white, learn=("mixing",))).all()
 
 
+@pytest.mark.slow
 def test_intervals_cover_sources_and_a_blind_estimate_of_the_mixing():
     keys = np.asarray(jax.random.split(jax.random.PRNGKey(0), 200))
     shares = np.mean([covered(key, 1000, ("exact",)) for key in keys], 0)
